@@ -18,11 +18,15 @@ const logTail = 12 << 10
 // Process is a running program. It is killed, with its process group, at
 // clean-up, and dies with this process. A failed test shows its output.
 type Process struct {
-	t    T
-	name string
-	cmd  *exec.Cmd
-	log  string
-	done chan struct{}
+	t      T
+	name   string
+	args   []string
+	log    string
+	pid    int
+	signal func(syscall.Signal)
+	done   chan struct{}
+	code   int // set before done is closed
+	quiet  bool
 }
 
 // Start starts a program in the host.
@@ -53,7 +57,7 @@ func (h *Host) StartCmd(cmd *exec.Cmd) *Process {
 // Run runs a program in the host, fails unless it succeeds, and returns its output.
 func (h *Host) Run(program string, args ...string) string {
 	h.t.Helper()
-	return h.Start(program, args...).Succeed()
+	return h.Start(program, args...).run()
 }
 
 // StartLocal starts a command outside any host, which needs no root. The command
@@ -65,7 +69,7 @@ func StartLocal(t T, cmd *exec.Cmd) *Process {
 
 func start(t T, name string, cmd *exec.Cmd, prepare func() error) *Process {
 	t.Helper()
-	p := &Process{t: t, name: name, cmd: cmd, log: filepath.Join(t.TempDir(), "log"), done: make(chan struct{})}
+	p := &Process{t: t, name: name, args: cmd.Args[1:], log: filepath.Join(t.TempDir(), "log"), done: make(chan struct{})}
 	log, err := os.Create(p.log)
 	check(t, "log of "+name, err)
 	defer log.Close()
@@ -92,26 +96,35 @@ func start(t T, name string, cmd *exec.Cmd, prepare func() error) *Process {
 			if err != nil {
 				return err
 			}
-			return cmd.Wait()
+			err = cmd.Wait()
+			p.code = cmd.ProcessState.ExitCode()
+			return err
 		})
 	}()
 	check(t, "start "+name, <-started)
+	p.pid = cmd.Process.Pid
+	p.signal = func(s syscall.Signal) {
+		if s == syscall.SIGKILL {
+			_ = syscall.Kill(-p.pid, s)
+		}
+		_ = cmd.Process.Signal(s)
+	}
 	t.Cleanup(p.finish)
 	return p
 }
 
 func (p *Process) finish() {
 	p.Kill()
-	if out := p.Output(); p.t.Failed() && out != "" {
+	if out := p.Output(); p.t.Failed() && !p.quiet && out != "" {
 		if len(out) > logTail {
 			out = out[:logTail/3] + "\n[...]\n" + out[len(out)-2*logTail/3:]
 		}
-		p.t.Logf("%s %q (%v):\n%s", p.name, p.cmd.Args[1:], p.cmd.ProcessState, out)
+		p.t.Logf("%s %q (exit code %d):\n%s", p.name, p.args, p.code, out)
 	}
 }
 
 // PID returns the process's id.
-func (p *Process) PID() int { return p.cmd.Process.Pid }
+func (p *Process) PID() int { return p.pid }
 
 // Done is closed when the process has ended.
 func (p *Process) Done() <-chan struct{} { return p.done }
@@ -153,7 +166,11 @@ func (p *Process) Expect(pattern string) []string {
 }
 
 // Signal signals the process, if it still runs.
-func (p *Process) Signal(s os.Signal) { _ = p.cmd.Process.Signal(s) }
+func (p *Process) Signal(s os.Signal) {
+	if number, ok := s.(syscall.Signal); ok && !p.Exited() {
+		p.signal(number)
+	}
+}
 
 // Wait returns the exit code, which is -1 after a fatal signal. It fails if the
 // process runs on for twice [Patience].
@@ -164,16 +181,24 @@ func (p *Process) Wait() int {
 	case <-time.After(2 * Patience):
 		p.t.Fatalf("waited %v for %s to end", 2*Patience, p.name)
 	}
-	return p.cmd.ProcessState.ExitCode()
+	return p.code
 }
 
 // Succeed waits for exit code zero and returns the output.
 func (p *Process) Succeed() string {
 	p.t.Helper()
 	if p.Wait() != 0 {
-		p.t.Fatalf("%s: %v", p.name, p.cmd.ProcessState)
+		p.t.Fatalf("%s: exit code %d", p.name, p.code)
 	}
 	return p.Output()
+}
+
+// run is Succeed for a tool whose output a failed test need not show.
+func (p *Process) run() string {
+	p.t.Helper()
+	out := p.Succeed()
+	p.quiet = true
+	return out
 }
 
 // Stop sends SIGTERM and returns the exit code.
@@ -185,9 +210,6 @@ func (p *Process) Stop() int {
 
 // Kill ends the process and its group at once.
 func (p *Process) Kill() {
-	if !p.Exited() {
-		_ = syscall.Kill(-p.PID(), syscall.SIGKILL)
-		p.Signal(syscall.SIGKILL) // in case it has left its group
-	}
+	p.Signal(syscall.SIGKILL)
 	<-p.done
 }
