@@ -56,7 +56,7 @@ func RFCParams() Params {
 		CookieLife:        time.Minute,
 		MaxBurst:          4, HeartbeatMaxBurst: 1,
 		MaxInitRetransmits: 8, AssociationMaxRetrans: 10, PathMaxRetrans: 5,
-		OutStreams: 256, InStreams: 65535,
+		OutStreams: 256, InStreams: 1024,
 		ReceiveWindow: 1 << 20, SendBuffer: 2 << 20, MaxMessage: 1 << 20,
 	}
 }

@@ -1,0 +1,106 @@
+package assoc
+
+import (
+	"net/netip"
+
+	"github.com/linkset-gw/linkset/core/codec"
+)
+
+// outbox holds finished control packets until the next Output, which sends them
+// ahead of any DATA.
+type outbox struct {
+	packets []Datagram
+	sent    int
+	arena   []byte
+	// draft is where the one packet being composed is built.
+	draft []byte
+}
+
+func (o *outbox) init() {
+	o.packets = make([]Datagram, 0, outboxPackets)
+	o.arena = make([]byte, 0, outboxBytes)
+	o.draft = make([]byte, maxMTU)
+}
+
+func (o *outbox) crowded() bool {
+	return len(o.packets) > outboxPackets/2 || len(o.arena) > outboxBytes/2
+}
+
+// compose starts a control packet. Post it before composing another.
+func (e *Engine) compose(localPort, remotePort uint16, tag codec.Tag) (b codec.Builder) {
+	b.Reset(e.outbox.draft, localPort, remotePort, tag)
+	return b
+}
+
+func (a *Association) compose() codec.Builder {
+	return a.e.compose(a.localPort, a.remotePort, a.peerTag) // RFC 9260 §8.5
+}
+
+// post queues a packet in the given envelope.
+func (e *Engine) post(b *codec.Builder, d *Datagram) {
+	o, data := &e.outbox, b.Bytes()
+	switch {
+	case !d.Local.IsValid():
+		e.counters[dropBadAddress]++
+	case len(o.packets) == cap(o.packets) || len(o.arena)+len(data) > cap(o.arena):
+		e.counters[dropOutboxFull]++
+	default:
+		o.arena = append(o.arena, data...)
+		o.packets = append(o.packets, *d)
+		o.packets[len(o.packets)-1].Data = o.arena[len(o.arena)-len(data):]
+		for c, rest := codec.Packet(data).Chunks().Next(); c != nil; c, rest = rest.Next() {
+			e.counters[outCtrlChunks]++
+		}
+	}
+}
+
+func (a *Association) envelope(p *path, from netip.Addr) Datagram {
+	return Datagram{Local: from, Remote: p.remote, UDPPort: p.udpPort, DSCP: uint8(a.params.DSCP), Adler32: a.adler32}
+}
+
+// post queues a packet for a path, in IP fragments if it has to be.
+func (a *Association) post(b *codec.Builder, p *path, from netip.Addr) {
+	d := a.envelope(p, from)
+	if len(b.Bytes()) > p.packetSize {
+		d.FragmentAt = uint16(p.mtu)
+	}
+	a.e.post(b, &d)
+}
+
+// answer queues a reply to d, which came in on a path: back the same way and
+// from the address that was contacted, if that path may be used (RFC 9260 §6.4).
+func (a *Association) answer(b *codec.Builder, in *path, d *Datagram) {
+	if p := a.replyPath(in); p != in {
+		a.post(b, p, p.local)
+	} else {
+		a.post(b, p, d.Local)
+	}
+}
+
+// reply queues an answer to d that belongs to no association.
+func (e *Engine) reply(b *codec.Builder, d *Datagram, dscp int) {
+	out := Datagram{Local: d.Local, Remote: d.Remote, UDPPort: d.UDPPort, DSCP: uint8(dscp), Adler32: d.Adler32}
+	if size := len(b.Bytes()) + e.headerLen(d.Remote.Is6()); size > minMTU {
+		if r, ok := e.routes.Route(d.Remote); ok && size > min(r.MTU, e.maxMTU) {
+			out.FragmentAt = uint16(min(r.MTU, e.maxMTU))
+		}
+	}
+	e.post(b, &out)
+}
+
+// flushOutbox reports whether the sink took everything.
+func (e *Engine) flushOutbox(s Sink) bool {
+	o := &e.outbox
+	for ; o.sent < len(o.packets); o.sent++ {
+		d := &o.packets[o.sent]
+		buf := s.Buffer(len(d.Data))
+		if buf == nil {
+			return false
+		}
+		d.Data = buf[:copy(buf, d.Data)]
+		e.counters[outPackets]++
+		s.Send(d)
+	}
+	o.packets, o.arena, o.sent = o.packets[:0], o.arena[:0], 0
+	return true
+}
