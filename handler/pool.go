@@ -231,20 +231,17 @@ func (p *pool) runLanes() {
 }
 
 func (p *pool) awaitIdle(ctx context.Context) error {
-	for {
-		changed := p.idle.Next()
+	var lanes int
+	err := p.idle.Await(ctx, func() bool {
 		p.mu.Lock()
-		lanes := p.lanes
-		p.mu.Unlock()
-		if lanes == 0 {
-			return nil
-		}
-		select {
-		case <-changed:
-		case <-ctx.Done():
-			return fmt.Errorf("pooled handler is still busy on %d streams: %w", lanes, ctx.Err())
-		}
+		defer p.mu.Unlock()
+		lanes = p.lanes
+		return lanes == 0
+	})
+	if err != nil {
+		return fmt.Errorf("pooled handler is still busy on %d streams: %w", lanes, err)
 	}
+	return nil
 }
 
 func (p *pool) awaitIdleFor(d time.Duration) error {
@@ -265,12 +262,8 @@ func (p *portablePool) Drain(ctx context.Context) (func(), error) {
 		p.waiters.Wake()
 	}
 	// A shard may be queueing a message that it accepted before the flag rose.
-	passed := make(chan struct{})
-	p.host.Barrier(func() { close(passed) })
-	select {
-	case <-passed:
-	case <-ctx.Done():
-		return resume, ctx.Err()
+	if err := handoff.AwaitBarrier(ctx, p.host.Barrier); err != nil {
+		return resume, err
 	}
 	if err := p.awaitIdle(ctx); err != nil {
 		return resume, err

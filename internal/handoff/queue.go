@@ -3,6 +3,7 @@
 package handoff
 
 import (
+	"iter"
 	"math/bits"
 	"sync"
 	"unsafe"
@@ -106,3 +107,12 @@ func (q *Queue) Pop() *Item {
 
 // Cost is the total cost of the items in the queue.
 func (q *Queue) Cost() int { return q.cost }
+
+// All visits the items in order.
+func (q *Queue) All() iter.Seq[*Item] {
+	return func(yield func(*Item) bool) {
+		for it := q.head; it != nil && yield(it); {
+			it = it.next
+		}
+	}
+}

@@ -1,6 +1,7 @@
 package handoff
 
 import (
+	"context"
 	"errors"
 	"sync"
 	"sync/atomic"
@@ -35,6 +36,34 @@ func (s *Signal) Notify() {
 	}
 	if ch := s.ch.Swap(nil); ch != nil {
 		close(*ch)
+	}
+}
+
+// Await returns once done reports true, which it asks after every Notify.
+func (s *Signal) Await(ctx context.Context, done func() bool) error {
+	for {
+		changed := s.Next()
+		if done() {
+			return nil
+		}
+		select {
+		case <-changed:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}
+
+// AwaitBarrier returns once a handler's barrier has passed, so that no shard is
+// still acting on what it read before the call.
+func AwaitBarrier(ctx context.Context, barrier func(func())) error {
+	passed := make(chan struct{})
+	barrier(func() { close(passed) })
+	select {
+	case <-passed:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
 	}
 }
 
@@ -95,13 +124,6 @@ func (w *Waiters) Remove(a Resumer) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	delete(w.set, a)
-}
-
-// Len is the size of the set.
-func (w *Waiters) Len() int {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	return len(w.set)
 }
 
 // Wake resumes them all, in random order, and empties the set.
