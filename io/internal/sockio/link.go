@@ -258,7 +258,7 @@ func (l *Link) Close() error {
 	for _, p := range l.ports {
 		p.waker.event.Close()
 	}
-	closeFD(l.claims.fd)
-	closeFD(l.fragments)
+	CloseFD(l.claims.fd)
+	CloseFD(l.fragments)
 	return nil
 }

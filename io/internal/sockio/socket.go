@@ -27,10 +27,11 @@ func (b *binding) close() {
 	for _, fd := range b.fds {
 		unix.Close(fd)
 	}
-	closeFD(b.guard)
+	CloseFD(b.guard)
 }
 
-func closeFD(fd int) {
+// CloseFD closes a descriptor unless it is negative.
+func CloseFD(fd int) {
 	if fd >= 0 {
 		unix.Close(fd)
 	}
