@@ -9,8 +9,9 @@ import (
 
 // Fault is a set of nftables rules that drop packets on an interface.
 type Fault struct {
-	host  *Host
-	table string
+	host   *Host
+	table  string
+	mended bool
 }
 
 var faults atomic.Int64
@@ -20,7 +21,7 @@ var faults atomic.Int64
 // sender gets no sign of it.
 func (h *Host) Drop(iface string, matches ...string) *Fault {
 	h.t.Helper()
-	f := &Fault{h, fmt.Sprint("netdev fault", faults.Add(1))}
+	f := &Fault{host: h, table: fmt.Sprint("netdev fault", faults.Add(1))}
 	rules := ""
 	for _, match := range matches {
 		rules += match + " counter drop; "
@@ -29,6 +30,7 @@ func (h *Host) Drop(iface string, matches ...string) *Fault {
 		chain in { type filter hook ingress device %[2]q priority 0; %[3]s}
 		chain out { type filter hook egress device %[2]q priority 0; %[3]s}
 	}`, f.table, iface, rules))
+	h.t.Cleanup(f.Mend)
 	return f
 }
 
@@ -57,8 +59,11 @@ func (f *Fault) Dropped() (total int) {
 	return total
 }
 
-// Mend ends the fault.
+// Mend ends the fault, as the test's end does.
 func (f *Fault) Mend() {
 	f.host.t.Helper()
-	f.host.Nft("delete table " + f.table)
+	if !f.mended {
+		f.mended = true
+		f.host.Nft("delete table " + f.table)
+	}
 }

@@ -60,6 +60,14 @@ func NewHost(t T, name string) *Host {
 	return h
 }
 
+// For returns the same host for a subtest: what is done through it fails that
+// test, and is undone at its end.
+func (h *Host) For(t T) *Host {
+	same := *h
+	same.t = t
+	return &same
+}
+
 // onSpareThread runs f on a thread that ends with it, so f may change the
 // thread's namespaces for good.
 func onSpareThread(f func() error) error {

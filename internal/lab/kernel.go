@@ -23,8 +23,9 @@ type Kernel struct {
 	dir     string // shared with the guest, and writable there
 	uml     *Process
 	console *os.File
-	jobs    atomic.Int64
 }
+
+var jobs atomic.Int64
 
 // bootScript is the guest's init. It then runs each line from the console.
 const bootScript = `#!/bin/sh -e
@@ -35,8 +36,7 @@ busybox mount -t tmpfs tmpfs /run
 busybox mount -t hostfs -o %[1]s none %[1]s
 mkdir /run/lib
 ln -s /usr/lib/uml/modules /run/lib/modules
-modprobe -d /run -a ipv6 sctp
-echo none >/proc/sys/net/sctp/cookie_hmac_alg
+modprobe -d /run ipv6
 echo 0 >/proc/sys/net/ipv6/conf/default/accept_dad
 ip link set lo up
 %[2]s
@@ -48,6 +48,33 @@ while read -r line; do eval "$line" </dev/null & done
 // their names, MTUs, addresses and routes move into it. The host still carries
 // their frames, so it can capture, lose and cut them.
 func (h *Host) Boot(ifaces ...string) *Kernel {
+	h.t.Helper()
+	k := h.BootWithoutSCTP(ifaces...)
+	k.LoadSCTP()
+	return k
+}
+
+// Load loads kernel modules.
+func (k *Kernel) Load(modules ...string) {
+	k.host.t.Helper()
+	k.Run("modprobe", append([]string{"-d", "/run", "-a"}, modules...)...)
+}
+
+// LoadSCTP loads the kernel's SCTP, which cannot be unloaded.
+func (k *Kernel) LoadSCTP() {
+	k.host.t.Helper()
+	k.Run("sh", "-ec", "modprobe -d /run sctp; echo none >/proc/sys/net/sctp/cookie_hmac_alg")
+}
+
+// For returns the same kernel for a subtest, as [Host.For] does.
+func (k *Kernel) For(t T) *Kernel {
+	same := *k
+	same.host = k.host.For(t)
+	return &same
+}
+
+// BootWithoutSCTP is [Host.Boot] for a kernel that leaves SCTP to raw sockets.
+func (h *Host) BootWithoutSCTP(ifaces ...string) *Kernel {
 	h.t.Helper()
 	NeedProgram(h.t, "busybox", "busybox-static")
 	NeedProgram(h.t, "modprobe", "kmod")
@@ -123,13 +150,14 @@ func (k *Kernel) Reboot() {
 	k.host.t.Helper()
 	k.uml.Kill()
 	k.boot()
+	k.LoadSCTP()
 }
 
 // Start starts a program in the kernel. Its PID is the one that it has there.
 func (k *Kernel) Start(program string, args ...string) *Process {
 	t, uml, console := k.host.t, k.uml, k.console
 	t.Helper()
-	job := filepath.Join(k.dir, strconv.FormatInt(k.jobs.Add(1), 10))
+	job := filepath.Join(k.dir, strconv.FormatInt(jobs.Add(1), 10))
 	line := ""
 	for _, arg := range append([]string{program}, args...) {
 		line += " '" + strings.ReplaceAll(arg, "'", `'\''`) + "'"

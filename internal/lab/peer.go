@@ -35,6 +35,8 @@ type PeerOptions struct {
 	Timers
 	MTU, Buffer int
 	Nagle       bool
+	// Alone lets usrsctp abort what is not its own, as the kernel always does.
+	Alone bool
 
 	Echo bool
 	// ASP and To are the point codes of this ASP and the one that it calls.
@@ -86,7 +88,7 @@ func (o PeerOptions) Args() (args []string) {
 		text(name, strconv.FormatInt(v.Milliseconds(), 10))
 	}
 	for name, on := range map[string]bool{
-		"quick-failover": o.QuickFailover, "nagle": o.Nagle, "echo": o.Echo, "unordered": o.Unordered, "hold": o.Hold,
+		"quick-failover": o.QuickFailover, "nagle": o.Nagle, "alone": o.Alone, "echo": o.Echo, "unordered": o.Unordered, "hold": o.Hold,
 	} {
 		if on {
 			text(name, "1")

@@ -9,6 +9,7 @@ import (
 
 // The two independent stacks check the lab's peer, faults and capture.
 func TestUsrsctpAgainstKernel(t *testing.T) {
+	t.Parallel()
 	near, far := lab.Pair(t, lab.Wire{})
 	kernel, capture := far.Boot("eth1"), near.Capture("eth1")
 	loss := far.Lose("eth1", 3)

@@ -35,6 +35,7 @@ static const struct {
 	{"mtu", "fixed path MTU", &opt.mtu},
 	{"buffer", "send and receive buffer, in bytes", &opt.buffer},
 	{"nagle", "1: wait to bundle small messages", &opt.nagle},
+	{"alone", "1: usrsctp aborts packets out of the blue, as the kernel does", &opt.alone},
 	{"echo", "1: send every message back, on any number of associations", &opt.echo},
 	{"asp", "be an M3UA ASP with this point code; SIGUSR1 starts its traffic", &opt.asp},
 	{"to", "point code of the other ASP", &opt.to},

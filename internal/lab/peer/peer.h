@@ -13,7 +13,7 @@ struct options {
 	char *connect, *bind, *sizes;
 	long port, local_port, udp, udp_remote;
 	long rto_initial, rto_min, rto_max, heartbeat, sack_delay, path_retrans, assoc_retrans;
-	long quick_failover, mtu, buffer, nagle;
+	long quick_failover, mtu, buffer, nagle, alone;
 	long echo, asp, to;
 	long count, duration, window, streams, ppid, unordered, pause_us, hold;
 };

@@ -54,6 +54,7 @@ static int bind_more(struct conn *c, union address *a, socklen_t len) {
 static void tune(struct conn *c) {
 	SET(c, SOL_SOCKET, SO_SNDBUFFORCE, int, opt.buffer);
 	SET(c, SOL_SOCKET, SO_RCVBUFFORCE, int, opt.buffer);
+	SET(c, SOL_SOCKET, SO_LINGER, struct linger, .l_onoff = 1); // the association dies with the process
 	if (opt.quick_failover)
 		SET(c, IPPROTO_SCTP, SCTP_PEER_ADDR_THLDS, struct sctp_paddrthlds, .spt_pathpfthld = 0);
 }
@@ -81,7 +82,7 @@ static ssize_t recv_info(struct conn *c, void *buf, size_t room, struct sctp_rcv
 
 void stack_init(void) {
 	usrsctp_init(opt.udp, NULL, NULL);
-	usrsctp_sysctl_set_sctp_blackhole(2); // other programs' SCTP is not ours to abort
+	usrsctp_sysctl_set_sctp_blackhole(opt.alone ? 0 : 2); // other programs' SCTP is not ours to abort
 	usrsctp_sysctl_set_sctp_max_chunks_on_queue(1 << 20);
 	if (opt.quick_failover)
 		usrsctp_sysctl_set_sctp_path_pf_threshold(0);
