@@ -4,6 +4,10 @@ GOLANGCI_LINT ?= $(or $(shell command -v golangci-lint),$(shell $(GO) env GOPATH
 # Modules inside this one, which ./... does not reach.
 NESTED := $(patsubst %/go.mod,%,$(shell find . -mindepth 2 -name go.mod -not -path '*/testdata/*'))
 
+# Most tests wait on the network, so more run at once than there are cores. The
+# linter includes go vet.
+TEST = test -vet=off -parallel 6 -timeout 10m $(TESTFLAGS)
+
 .PHONY: build cross test test-nested test-race test-arm64 lint generate
 
 # The gateway, as ./gateway.
@@ -17,17 +21,17 @@ cross:
 
 # Tests that lack root or a peer program skip; with LINKSET_FULL=1 they fail.
 test: test-nested
-	$(GO) test ./...
+	$(GO) $(TEST) ./...
 
 test-nested:
-	for module in $(NESTED); do $(GO) -C $$module test ./... || exit; done
+	for module in $(NESTED); do $(GO) -C $$module $(TEST) ./... || exit; done
 
 # The end-to-end tests only watch other processes, so the detector would see nothing there.
 test-race:
-	$(GO) test -race -count=1 -timeout 10m $$($(GO) list ./... | grep -v /internal/e2e)
+	CGO_ENABLED=1 $(GO) $(TEST) -race $$($(GO) list ./... | grep -v /internal/e2e)
 
 test-arm64:
-	CGO_ENABLED=0 GOARCH=arm64 $(GO) test -count=1 -exec qemu-aarch64-static ./core/codec
+	CGO_ENABLED=0 GOARCH=arm64 $(GO) $(TEST) -exec qemu-aarch64-static ./core/codec
 
 lint:
 	for module in . $(NESTED); do (cd $$module && $(GOLANGCI_LINT) run ./...) || exit; done
