@@ -173,6 +173,9 @@ func (s *settings) loadCredentials() error {
 func parseURLs(list string) (servers, secrets []string, err error) {
 	for i, text := range strings.Split(list, ",") {
 		if text = strings.TrimSpace(text); !strings.Contains(text, "://") {
+			if i > 0 && strings.Contains(text, "@") {
+				return nil, nil, fmt.Errorf("server %d has credentials and no scheme (write nats:// before it, and a comma in a password as %%2C)", i+1)
+			}
 			text = "nats://" + text
 		}
 		u, err := url.Parse(text)

@@ -23,7 +23,7 @@ const (
 // connection is our link to NATS. The client library holds its lock while it
 // writes to a slow server, so shards, reports and metrics never call it.
 type connection struct {
-	conn    *natsgo.Conn
+	conn    atomic.Pointer[natsgo.Conn]
 	stream  jetstream.JetStream // nil for plain NATS
 	replies atomic.Pointer[natsgo.Subscription]
 	up      atomic.Bool
@@ -65,14 +65,15 @@ func (h *Handler) connect() error {
 		}),
 	}, h.cfg.options...)...)
 	if err == nil {
+		c.conn.Store(conn)
 		if err = h.subscribe(conn); err != nil {
+			c.conn.Store(nil)
 			conn.Close()
 		}
 	}
 	if err != nil {
 		return fmt.Errorf("nats %v: %s", h.cfg.servers, h.cfg.scrub(err))
 	}
-	c.conn = conn
 	if conn.IsConnected() {
 		// A take-over counts on the server knowing our subscription.
 		_ = conn.FlushTimeout(dialTimeout) // a failure shows as a disconnection
@@ -135,10 +136,10 @@ func (h *Handler) disconnect() {
 	})
 	defer keep()
 	if c.up.Load() && h.outbox.awaitEmpty(ctx) == nil {
-		_ = c.conn.FlushWithContext(ctx) // there is no second chance
+		_ = c.conn.Load().FlushWithContext(ctx) // there is no second chance
 	}
 	close(h.stop)
-	c.conn.Close()
+	c.conn.Load().Close()
 	h.running.Wait()
 	c.up.Store(false)
 }

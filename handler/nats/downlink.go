@@ -6,6 +6,7 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	natsgo "github.com/nats-io/nats.go"
 
@@ -34,6 +35,7 @@ type downlink struct {
 // take moves a message from the target into the outbox, or holds it. A target
 // that does not read its replies may not ask for more.
 func (d *downlink) take(from origin, m *handler.Message) handler.Verdict {
+	d.h.handover.notSuccessor(d.h)
 	if d.backedUp.Load() || !d.h.admit(d.to) {
 		return handler.Hold
 	}
@@ -112,8 +114,15 @@ func (h *Handler) dispatch(msg *natsgo.Msg) {
 	result := h.route(strings.TrimPrefix(msg.Subject, h.txPrefix), msg.Data)
 	h.counters.count(result)
 	// An answer under tx would be taken for a message to a peer.
-	if msg.Reply != "" && !strings.HasPrefix(msg.Reply, "linkset.tx.") {
-		_ = msg.Respond([]byte(outcomeNames[result])) // the worker's request times out
+	if msg.Reply == "" || strings.HasPrefix(msg.Reply, "linkset.tx.") {
+		return
+	}
+	conn, to := h.server.conn.Load(), msg.Reply
+	answer := func() { _ = conn.Publish(to, []byte(outcomeNames[result])) } // or the request times out
+	if result == accepted || h.handover.settled.Load() {
+		answer()
+	} else {
+		time.AfterFunc(predecessorLead, answer)
 	}
 }
 

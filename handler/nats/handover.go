@@ -17,6 +17,9 @@ const (
 	markToken = "takeover."
 	// parkedCost allows for a parked message's subject and structure.
 	parkedCost = 256
+	// predecessorLead delays a refusal by a process that has yet to serve anyone.
+	// It may be about to take over, and the old process has the true answer.
+	predecessorLead = 500 * time.Millisecond
 )
 
 // handover divides the workers' messages between two processes. During a
@@ -33,6 +36,8 @@ type handover struct {
 	mark   string // the mark after which we are parking, or empty
 	parked []*natsgo.Msg
 	cost   int
+	// restored is set once we are the successor, which ends its own parking.
+	restored bool
 }
 
 // intercept reports whether msg is a mark, or must not be acted on now.
@@ -91,13 +96,13 @@ func (o *handover) carryOn(h *Handler) {
 	o.own, o.mark, o.parked, o.cost = "", "", nil, 0
 }
 
-// notSuccessor is called when an association opens, which shows that any mark
+// notSuccessor is called for traffic of our own, which shows that any mark
 // seen so far was meant for another process. It does not block.
 func (o *handover) notSuccessor(h *Handler) {
-	if !o.settled.Swap(true) {
+	if !o.settled.Load() && !o.settled.Swap(true) {
 		go func() {
 			o.mu.Lock()
-			foreign := o.own == "" && o.mark != ""
+			foreign := o.own == "" && o.mark != "" && !o.restored
 			o.mu.Unlock()
 			if foreign {
 				o.carryOn(h)

@@ -61,7 +61,7 @@ func (s *storer) send(batch []entry, serial uint64) error {
 		msg := &natsgo.Msg{Subject: envelope.Subject, Header: maps.Clone(envelope.Header), Data: e.item.Data}
 		var err error
 		if _, event := e.from.(eventSubject); event {
-			err = s.server.conn.PublishMsg(msg)
+			err = s.server.conn.Load().PublishMsg(msg)
 		} else {
 			// The acknowledgement takes the place of the reply subject.
 			msg.Header[headerReply] = []string{envelope.Reply}

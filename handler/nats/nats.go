@@ -102,7 +102,7 @@ func (h *Handler) Start(host handler.Host) error {
 
 // Stop implements [handler.Stopper].
 func (h *Handler) Stop() {
-	if h.server.conn == nil {
+	if h.server.conn.Load() == nil {
 		return
 	}
 	h.draining.Store(true)

@@ -138,7 +138,7 @@ func (h *Handler) publishPlain(batch []entry, _ uint64) bool {
 		}
 		msg := e.from.envelope(&e.item.Message)
 		msg.Data = e.item.Data
-		err := h.server.conn.PublishMsg(msg)
+		err := h.server.conn.Load().PublishMsg(msg)
 		msg.Data = nil
 		if !h.settle(e, err) {
 			return false

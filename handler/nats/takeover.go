@@ -59,7 +59,7 @@ func (h *Handler) Drain(ctx context.Context) (undo func(), err error) {
 	o.mu.Lock()
 	o.own = mark
 	o.mu.Unlock()
-	if err = h.server.conn.Publish(h.txPrefix+markToken+mark, nil); err == nil {
+	if err = h.server.conn.Load().Publish(h.txPrefix+markToken+mark, nil); err == nil {
 		err = o.await(ctx, mark)
 	}
 	if err != nil {
@@ -123,6 +123,9 @@ func (h *Handler) Restore(saved []byte, open []handler.Association) ([]handler.S
 			h.log.Warn("taking over without the old process's NATS traffic: replies on their way may be lost", zap.Strings("servers", h.cfg.servers))
 		}
 	}
+	h.handover.mu.Lock()
+	h.handover.restored = true
+	h.handover.mu.Unlock()
 	sessions := make([]handler.Session, len(open))
 	for i, a := range open {
 		name := state.Associations[a.ID()]
@@ -135,10 +138,18 @@ func (h *Handler) Restore(saved []byte, open []handler.Association) ([]handler.S
 	h.counters.drops[dropGone].Store(0)
 	h.counters.drops[dropUnreachable].Store(0)
 	for name, d := range h.downlinks() {
+		d.mu.Lock()
 		for _, m := range state.Backlogs[name] {
-			h.counters.count(d.send(&handler.Message{Data: m.Data, Stream: m.Stream, PPID: m.PPID, Unordered: m.Unordered, Context: m.Label}))
+			d.keep(&handler.Message{Data: m.Data, Stream: m.Stream, PPID: m.PPID, Unordered: m.Unordered, Context: m.Label})
 		}
+		d.mu.Unlock()
 	}
-	h.handover.carryOn(h)
+	// Nothing is sent until the shards run: M3UA may not have its routes back yet.
+	h.host.Barrier(func() {
+		for _, d := range h.downlinks() {
+			d.flush()
+		}
+		h.handover.carryOn(h)
+	})
 	return sessions, nil
 }

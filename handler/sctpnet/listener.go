@@ -3,12 +3,18 @@ package sctpnet
 import (
 	"context"
 	"errors"
+	"math/rand/v2"
 	"net"
 	"syscall"
 )
 
-// backlog is how many connections may wait for Accept. More are aborted.
-const backlog = 1024
+const (
+	// backlog is how many connections may wait for Accept. More are aborted.
+	backlog = 1024
+
+	firstDynamicPort = 49152
+	portAttempts     = 16
+)
 
 // Listener accepts connections on one port.
 type Listener struct {
@@ -19,8 +25,20 @@ type Listener struct {
 }
 
 // Listen accepts connections on an SCTP port. A second listener on the port
-// gets [syscall.EADDRINUSE].
-func (e *Endpoint) Listen(port uint16) (*Listener, error) {
+// gets [syscall.EADDRINUSE]. For port 0, an endpoint from [Open] chooses one.
+func (e *Endpoint) Listen(port uint16) (l *Listener, err error) {
+	if port != 0 || e.gateway == nil {
+		return e.listen(port)
+	}
+	for range portAttempts {
+		if l, err = e.listen(firstDynamicPort + rand.N[uint16](1<<16-firstDynamicPort)); err == nil {
+			break
+		}
+	}
+	return l, err
+}
+
+func (e *Endpoint) listen(port uint16) (*Listener, error) {
 	l := &Listener{e, Addr{Port: port, UDPPort: e.UDPPort()}, make(chan *Conn, backlog), make(chan struct{})}
 	var err error
 	e.mu.Lock()
@@ -28,7 +46,7 @@ func (e *Endpoint) Listen(port uint16) (*Listener, error) {
 	case isClosed(e.closed):
 		err = net.ErrClosed
 	case port == 0:
-		err = errors.New("a listener needs a port from 1 to 65535")
+		err = errors.New("name a port on which the gateway serves this endpoint")
 	case e.listeners[port] != nil:
 		err = syscall.EADDRINUSE
 	default:
