@@ -1,0 +1,91 @@
+package shard
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/linkset-gw/linkset/core/assoc"
+)
+
+// abortWait bounds the wait for the ABORTs that end a shutdown which ran out of time.
+const abortWait = time.Second
+
+// Shutdown refuses new associations and ends the others gracefully. When ctx ends
+// first, it aborts the rest and returns the context's error. The shards run on.
+func (g *Group) Shutdown(ctx context.Context) error {
+	g.closing.Store(true)
+	g.dials.stopIf(func(*dialer) bool { return true })
+	err := await(ctx, g.sweep((*conn).Shutdown))
+	for _, s := range g.shards {
+		emptied := make(chan struct{})
+		s.post(func() { s.emptied = emptied })
+		if err == nil {
+			err = await(ctx, emptied)
+		}
+	}
+	if err == nil {
+		return nil
+	}
+	grace, cancel := context.WithTimeout(context.WithoutCancel(ctx), abortWait)
+	defer cancel()
+	if await(grace, g.sweep(func(c *conn) { c.assoc.Abort([]byte("gateway stopped")) })) == nil {
+		sent := make(chan struct{})
+		g.afterAll(func() { close(sent) }) // in the round after, so the ABORTs have left
+		_ = await(grace, sent)
+	}
+	return err
+}
+
+// Close stops the shards, then the handlers. Sessions that remain hear Down and
+// Close; their peers hear nothing.
+func (g *Group) Close() {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.closed {
+		return
+	}
+	g.closed = true
+	g.closing.Store(true)
+	for _, s := range g.shards {
+		if g.running.Load() {
+			s.post(func() { s.quit = true })
+		} else {
+			s.quit = true
+			s.stop()
+		}
+	}
+	g.loops.Wait()
+	for _, h := range slices.Backward(*g.hosts.Load()) {
+		h.end()
+	}
+	g.chores.end()
+}
+
+// stop ends what is left on a shard whose loop has ended.
+func (s *shard) stop() {
+	s.each(func(c *conn) { c.assoc.Abort(nil) })
+	for s.readMail() {
+	}
+	s.each(func(c *conn) {
+		c.deaf = true
+		c.assoc.Resume()
+	})
+	if n := s.drops[dropUndelivered]; n > 0 {
+		s.group.warn("stopped with messages that their handler had not taken", zap.Uint64("messages", n))
+	}
+	s.stopped.Store(true)
+	s.readLateMail()
+}
+
+// each visits every association at once.
+func (s *shard) each(visit func(*conn)) {
+	var a *assoc.Association
+	for cursor := 0; ; visit(connOf(a)) {
+		if a, cursor = s.engine.Next(cursor); a == nil {
+			return
+		}
+	}
+}

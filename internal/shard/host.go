@@ -1,0 +1,181 @@
+package shard
+
+import (
+	"fmt"
+	"sync"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/linkset-gw/linkset/core/assoc"
+	"github.com/linkset-gw/linkset/handler"
+	"github.com/linkset-gw/linkset/internal/seal"
+)
+
+// host is the handler.Host of one handler: its control goroutine and timers.
+type host struct {
+	seal.Seal
+	group   *Group
+	handler handler.Handler
+	wake    chan struct{}
+	// done is nil unless the goroutine was launched, and closed when it has ended.
+	done chan struct{}
+
+	mu     sync.Mutex
+	queue  []func()
+	timers timers
+	// ending is set when the queue is being emptied for the last time, and ended
+	// once it has been.
+	ending, ended bool
+}
+
+func newHost(g *Group, h handler.Handler) *host {
+	return &host{group: g, handler: h, wake: make(chan struct{}, 1)}
+}
+
+func (h *host) Shards() int { return len(h.group.shards) }
+
+func (h *host) Now() time.Time { return h.group.clock.date() }
+
+func (h *host) Logger() *zap.Logger { return h.group.log }
+
+func (h *host) Do(f func()) {
+	h.mu.Lock()
+	if !h.ended {
+		h.queue = append(h.queue, f)
+	}
+	h.mu.Unlock()
+	h.nudge()
+}
+
+func (h *host) nudge() {
+	select {
+	case h.wake <- struct{}{}:
+	default:
+	}
+}
+
+func (h *host) After(d time.Duration, f func()) (cancel func()) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	t := h.timers.add(h.group.clock.now()+min(max(d, 0), assoc.Never/2), f)
+	if t.index == 0 {
+		h.nudge()
+	}
+	return func() {
+		h.mu.Lock()
+		defer h.mu.Unlock()
+		h.timers.cancel(t)
+	}
+}
+
+// Barrier goes round twice: the first round ends the session calls in progress,
+// and the second covers what they asked of other shards.
+func (h *host) Barrier(f func()) {
+	g := h.group
+	g.afterAll(func() { g.afterAll(func() { h.Do(f) }) })
+}
+
+func (h *host) Dial(spec handler.Dial) (stop func(), err error) {
+	d, err := h.group.newDialer(h, spec)
+	if err != nil {
+		return nil, err
+	}
+	d.start()
+	return d.stop, nil
+}
+
+// step runs what is queued and the timers that are due. It reports whether there
+// was anything, and lowers next to the next timer.
+func (h *host) step(next *time.Duration) (busy bool) {
+	h.mu.Lock()
+	queue := h.queue
+	h.queue = nil
+	h.mu.Unlock()
+	for _, f := range queue {
+		h.call(f)
+	}
+	now := h.group.clock.now()
+	for range slice {
+		f := h.dueTimer(now, next)
+		if f == nil {
+			break
+		}
+		h.call(f)
+		busy = true
+	}
+	return busy || len(queue) > 0
+}
+
+// dueTimer takes one at a time, because each may cancel the next.
+func (h *host) dueTimer(now time.Duration, next *time.Duration) func() {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.ending {
+		return nil
+	}
+	f := h.timers.pop(now)
+	if f == nil {
+		*next = min(*next, h.timers.deadline())
+	}
+	return f
+}
+
+func (h *host) call(f func()) {
+	defer func() {
+		if v := recover(); v != nil {
+			h.group.panics.Add(1)
+			h.group.log.Error("a handler panicked on its control goroutine", zap.String("panic", fmt.Sprint(v)), zap.Stack("stack"))
+		}
+	}()
+	f()
+}
+
+func (h *host) launch() {
+	if h.group.clock.virtual == nil {
+		h.done = make(chan struct{})
+		go h.run()
+	}
+}
+
+func (h *host) run() {
+	defer close(h.done)
+	alarm := time.NewTimer(longestWait)
+	defer alarm.Stop()
+	for !h.ended { // only this goroutine sets it
+		next := assoc.Never
+		if !h.step(&next) {
+			alarm.Reset(min(next-h.group.clock.now(), longestWait))
+			select {
+			case <-h.wake:
+			case <-alarm.C:
+			}
+		}
+	}
+}
+
+// end runs what is queued, and what that queues in turn, then stops the handler.
+func (h *host) end() {
+	h.mu.Lock()
+	h.ending = true
+	h.mu.Unlock()
+	rounds := 0
+	var finish func()
+	finish = func() {
+		h.mu.Lock()
+		rounds++
+		h.ended = len(h.queue) == 0 || rounds > slice
+		h.mu.Unlock()
+		if !h.ended {
+			h.Do(finish)
+		} else if s, ok := h.handler.(handler.Stopper); ok {
+			s.Stop()
+		}
+	}
+	if h.Do(finish); h.done != nil {
+		<-h.done
+		return
+	}
+	for next := assoc.Never; h.step(&next); {
+	}
+}

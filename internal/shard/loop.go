@@ -1,0 +1,151 @@
+package shard
+
+import (
+	"math/rand/v2"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/linkset-gw/linkset/core/assoc"
+	"github.com/linkset-gw/linkset/handler"
+	"github.com/linkset-gw/linkset/internal/seal"
+	"github.com/linkset-gw/linkset/io/link"
+)
+
+const (
+	// spinFor is how long a shard keeps polling after a message, because another
+	// is then likely and a wake-up costs tens of microseconds. Heartbeats earn no
+	// spinning, so idle associations cost next to nothing.
+	spinFor = 100 * time.Microsecond
+	// starvedWait bounds the sleep of a shard that waits for transmit buffers.
+	starvedWait = time.Millisecond
+	longestWait = time.Minute
+	// slice is how many associations or timers one request deals with, so that a
+	// walk over all of them never holds up packets.
+	slice = 256
+)
+
+// shard is one engine and its port. Only its own goroutine uses the fields above
+// mail. It is the handler.Context of its sessions.
+type shard struct {
+	seal.Seal
+	group  *Group
+	index  int
+	core   int
+	engine *assoc.Engine
+	port   link.Port
+	now    time.Duration
+	// lively is set by work that makes more work likely.
+	lively bool
+	in     inbound
+	out    outbound
+	event  handler.Event // scratch
+
+	timers   timers
+	jitter   *rand.Rand
+	refusals refusalLog
+	drops    [dropCount]uint64
+	handoffs uint64
+	busy     time.Duration
+	// sessions counts the sessions that have yet to hear Close.
+	sessions int
+	// emptied, if not nil, is closed when the last association has gone.
+	emptied chan struct{}
+	quit    bool
+
+	mail     mailbox
+	sleeping atomic.Bool
+	// Once stopped is set, whoever holds late reads the mail.
+	stopped atomic.Bool
+	late    sync.Mutex
+}
+
+func newShard(g *Group, index int, port link.Port, seed uint64) *shard {
+	s := &shard{group: g, index: index, core: -1, port: port, jitter: rand.New(rand.NewPCG(seed, 0))}
+	s.out.shard = s
+	s.mail.init()
+	return s
+}
+
+// Shard implements handler.Context.
+func (s *shard) Shard() int { return s.index }
+
+func (s *shard) run() {
+	var spinUntil time.Duration
+	for worked := false; !s.quit; {
+		before := s.now
+		busy := s.round()
+		if worked {
+			s.busy += s.now - before
+		}
+		if s.lively {
+			s.lively, spinUntil = false, s.now+spinFor
+		}
+		if worked = busy; !busy && s.now >= spinUntil {
+			s.sleep()
+		}
+	}
+	s.stop()
+}
+
+// round is the way of a packet. It reports whether anything happened.
+func (s *shard) round() (busy bool) {
+	n := s.port.Receive(s.in.packets[:])
+	s.now = s.group.clock.now()
+	s.engine.SetTime(s.now)
+	if n > 0 {
+		s.input(s.in.packets[:n])
+	}
+	busy = s.readMail() || n > 0
+	if s.quit {
+		return true
+	}
+	s.engine.Expire()
+	for range slice {
+		f := s.timers.pop(s.now)
+		if f == nil {
+			break
+		}
+		f()
+	}
+	busy = s.output() || busy
+	if s.emptied != nil && s.engine.Len() == 0 && s.sessions == 0 && !s.out.starved {
+		close(s.emptied)
+		s.emptied = nil
+	}
+	// What the sessions asked for during Expire and Output is still in the mail.
+	return busy || s.mail.pending()
+}
+
+func (s *shard) deadline() time.Duration { return min(s.engine.Deadline(), s.timers.deadline()) }
+
+func (s *shard) sleep() {
+	wait := min(s.deadline()-s.now, longestWait)
+	if s.out.starved {
+		wait = min(wait, starvedWait)
+	}
+	s.sleeping.Store(true)
+	if wait > 0 && !s.mail.pending() {
+		s.port.Wait(wait)
+	}
+	s.sleeping.Store(false)
+}
+
+// sweep calls visit for each association, a slice of them in each round, and
+// then done.
+func (s *shard) sweep(visit func(*conn), done func()) {
+	cursor := 0
+	var step func()
+	step = func() {
+		for range slice {
+			var a *assoc.Association
+			if a, cursor = s.engine.Next(cursor); a == nil {
+				done()
+				return
+			}
+			visit(connOf(a))
+		}
+		s.post(step)
+	}
+	s.post(step)
+}

@@ -1,0 +1,72 @@
+package shard
+
+import (
+	"os"
+	"runtime"
+	"slices"
+	"sync/atomic"
+
+	"golang.org/x/sys/unix"
+)
+
+// allowedCores is the process's affinity, read before any thread is pinned. The
+// highest comes first, since interrupts and daemons gather on the lowest.
+var allowedCores = func() (cores []int) {
+	var set unix.CPUSet
+	if unix.SchedGetaffinity(0, &set) == nil {
+		for i := 0; len(cores) < set.Count(); i++ {
+			if set.IsSet(i) {
+				cores = append(cores, i)
+			}
+		}
+	}
+	slices.Reverse(cores)
+	return cores
+}()
+
+// coreLocks is where in /dev/null the advisory lock for core 0 lies. Every
+// gateway on a host can open that file, whatever its user or network namespace,
+// so the locks keep two of them from choosing the same core. They end with the
+// process.
+const coreLocks = 0x5c7f0000
+
+// shared counts the shards that found no core free.
+var shared atomic.Uint32
+
+type core struct {
+	number int
+	lock   *os.File
+}
+
+// claimCore prefers a core that no other shard on this host has.
+func claimCore() core {
+	if len(allowedCores) == 0 {
+		return core{number: -1}
+	}
+	if f, err := os.OpenFile(os.DevNull, os.O_WRONLY, 0); err == nil {
+		for _, n := range allowedCores {
+			lock := unix.Flock_t{Type: unix.F_WRLCK, Start: coreLocks + int64(n), Len: 1}
+			if unix.FcntlFlock(f.Fd(), unix.F_OFD_SETLK, &lock) == nil {
+				return core{n, f}
+			}
+		}
+		f.Close()
+	}
+	return core{number: allowedCores[int(shared.Add(1)-1)%len(allowedCores)]}
+}
+
+// pin binds the calling goroutine to the core for good: its thread ends with it.
+func (c core) pin() error {
+	runtime.LockOSThread()
+	var set unix.CPUSet
+	if c.number >= 0 {
+		set.Set(c.number)
+	}
+	return unix.SchedSetaffinity(0, &set)
+}
+
+func (c core) release() {
+	if c.lock != nil {
+		c.lock.Close()
+	}
+}
