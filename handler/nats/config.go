@@ -142,11 +142,18 @@ func (s *settings) loadCredentials() error {
 		}
 		return option(o)
 	}
+	credentials := func(o *natsgo.Options) error {
+		// The library would send any other file to the server as a JWT.
+		if _, err := natsgo.NkeyOptionFromSeed(s.Credentials); err != nil {
+			return err
+		}
+		return natsgo.UserCredentials(s.Credentials)(o)
+	}
 	for _, file := range []struct {
 		key, path, want string
 		option          natsgo.Option
 	}{
-		{"credentials", s.Credentials, "a .creds file", natsgo.UserCredentials(s.Credentials)},
+		{"credentials", s.Credentials, "a .creds file", credentials},
 		{"nkey", s.NKey, "a user's NKey seed", nkey},
 		{"tls.ca", s.TLS.CA, "certificates in PEM", natsgo.RootCAs(s.TLS.CA)},
 		{"tls.key", s.TLS.Key, "", func(*natsgo.Options) error { return nil }},
