@@ -8,27 +8,65 @@ package linkset
 
 import (
 	"context"
-	"errors"
+
+	"github.com/linkset-gw/linkset/internal/node"
 )
 
 // Gateway is one SCTP endpoint with its handlers. Any goroutine may call its
 // methods.
-type Gateway struct{}
+type Gateway struct{ node *node.Node }
 
-// New opens the interfaces, starts the handlers and takes the ports.
-func New(Config) (*Gateway, error) { return nil, errors.ErrUnsupported }
+// New opens the interfaces, takes the ports and starts the handlers. It keeps no
+// reference to the slices and parameters in c. Call [Gateway.Run] or
+// [Gateway.Close] to free what it holds.
+func New(c Config) (*Gateway, error) {
+	n, err := node.Open(c.internal())
+	if err != nil {
+		return nil, err
+	}
+	return &Gateway{n}, nil
+}
 
-// Run serves until ctx ends.
-func (g *Gateway) Run(context.Context) error { return errors.ErrUnsupported }
+// Run serves until ctx ends or [Gateway.Close] is called. When ctx ends it shuts
+// the associations down gracefully, within [Config.ShutdownTimeout]. It returns
+// nil once the handlers have stopped and all is freed. A gateway runs once.
+func (g *Gateway) Run(ctx context.Context) error { return g.node.Run(ctx) }
 
 // Ready is closed once Run has started the shards.
-func (g *Gateway) Ready() <-chan struct{} { return nil }
+func (g *Gateway) Ready() <-chan struct{} { return g.node.Ready() }
 
-// Reload applies a new configuration, whole or not at all.
-func (g *Gateway) Reload(Config) error { return errors.ErrUnsupported }
+// Reload applies a new configuration, whole or not at all. Params, Listeners,
+// Peers, Handlers, Allow, PeersOnly and ShutdownTimeout can change, and Logger is
+// ignored; the error names any other field that differs. Associations that the
+// new configuration would admit to the same handler stay up.
+func (g *Gateway) Reload(c Config) error {
+	err := g.node.Reload(c.internal(), nil)
+	g.node.CountReload(err)
+	return err
+}
 
 // UDPPort returns the local encapsulation port, or zero on other back ends.
-func (g *Gateway) UDPPort() uint16 { return 0 }
+func (g *Gateway) UDPPort() uint16 { return g.node.UDPPort() }
 
-// Close stops the gateway at once.
-func (g *Gateway) Close() error { return nil }
+// MetricsAddr returns the address of the metrics listener, which tells the port
+// if [Config.Metrics] left it to the kernel. It is empty if there is none.
+func (g *Gateway) MetricsAddr() string { return g.node.MetricsAddr() }
+
+// Close stops the gateway at once, aborting its associations, and waits until
+// all is freed. A handler must not wait for it. Further calls do nothing.
+func (g *Gateway) Close() error { return g.node.Close() }
+
+func (c *Config) internal() node.Config {
+	out := node.Config{
+		Interfaces: c.Interfaces, IO: string(c.IO), UDPPort: c.UDPPort, Shards: c.Shards, Checksum: string(c.Checksum),
+		Params: c.Params, Limits: c.Limits, Handlers: c.Handlers, Allow: c.Allow, PeersOnly: c.PeersOnly,
+		Metrics: c.Metrics, Pprof: c.Pprof, Admin: c.Admin, Logger: c.Logger, ShutdownTimeout: c.ShutdownTimeout,
+	}
+	for _, l := range c.Listeners {
+		out.Listeners = append(out.Listeners, node.Listener(l))
+	}
+	for _, p := range c.Peers {
+		out.Peers = append(out.Peers, node.Peer(p))
+	}
+	return out
+}

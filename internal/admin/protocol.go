@@ -71,7 +71,9 @@ type Gateway struct {
 
 // Shard is one shard and its load.
 type Shard struct {
-	Shard        int `json:"shard"`
+	Shard int `json:"shard"`
+	// Core is the one that it is pinned to, or -1.
+	Core         int `json:"core"`
 	Associations int `json:"associations"`
 	// Load is the share of a short sample, from 0 to 1, that it spent working.
 	Load        float64 `json:"load"`

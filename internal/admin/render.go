@@ -38,8 +38,8 @@ func (s *Status) Render(w io.Writer, tables []string) {
 		return Wants(tables, name) && (rows > 0 || len(tables) > 0 || name == "associations")
 	}
 	if show("shards", len(s.Shards)) {
-		r.table("shards", 0, "shard associations load memory handoffs", rows(s.Shards, func(v Shard) []string {
-			return []string{num(v.Shard), num(v.Associations), fmt.Sprintf("%.0f%%", 100*v.Load), size(v.MemoryBytes), num(v.Handoffs)}
+		r.table("shards", 0, "shard core associations load memory handoffs", rows(s.Shards, func(v Shard) []string {
+			return []string{num(v.Shard), num(v.Core), num(v.Associations), fmt.Sprintf("%.0f%%", 100*v.Load), size(v.MemoryBytes), num(v.Handoffs)}
 		}))
 	}
 	if show("listeners", len(s.Listeners)) {
@@ -129,9 +129,6 @@ func (r *renderer) block(rows [][]string) {
 
 func (r *renderer) gateway(g *Gateway) {
 	backend := g.IO + " (" + g.Mode + ")"
-	if g.UDPPort != 0 {
-		backend += ", port " + num(g.UDPPort)
-	}
 	lines := [][]string{
 		{"gateway", fmt.Sprintf("%s, %s for %s, pid %d", g.Version, g.State, seconds(g.UptimeSeconds, time.Second), g.PID)},
 		{"io", backend},

@@ -28,15 +28,21 @@ type Snapshot struct {
 	Interfaces             map[string]bool // whether each is up
 	Reloads, FailedReloads uint64
 	LastReloadFailed       bool
-	SuppressedLogs         uint64
+	SuppressedLogs, Panics uint64
+	// Frames counts those of AF_XDP, and FreeFrames the ones that no shard holds.
+	Frames, FreeFrames int
+	Captures           int
+	LostCaptured       uint64
 }
 
-// Shard is one shard's figures.
+// Shard mirrors shard.Stats.
 type Shard struct {
 	Counters             assoc.Counters
+	Drops                []link.Counter
 	Associations, Memory int
 	Busy                 time.Duration
 	Handoffs             uint64
+	Core                 int
 }
 
 // Peer sums up the associations with a configured peer.
@@ -89,7 +95,7 @@ type Drop struct {
 	Packets       uint64
 }
 
-// Drops lists every reason, of the link and then of SCTP.
+// Drops lists every reason, of the link, the shards and SCTP.
 func (s *Snapshot) Drops() []Drop {
 	var drops []Drop
 	for _, c := range s.Link {
@@ -97,8 +103,18 @@ func (s *Snapshot) Drops() []Drop {
 			drops = append(drops, Drop{"link", c.Name, c.Value})
 		}
 	}
+	if len(s.Shards) == 0 {
+		return drops
+	}
+	for i, c := range s.Shards[0].Drops {
+		d := Drop{Layer: "shard", Reason: c.Name}
+		for j := range s.Shards {
+			d.Packets += s.Shards[j].Drops[i].Value
+		}
+		drops = append(drops, d)
+	}
 	for i := range len(assoc.Counters{}) {
-		if c := assoc.Counter(i); c.Drop() && len(s.Shards) > 0 {
+		if c := assoc.Counter(i); c.Drop() {
 			d := Drop{Layer: "sctp", Reason: c.String()}
 			for j := range s.Shards {
 				d.Packets += s.Shards[j].Counters[i]
@@ -123,7 +139,8 @@ type Collector struct {
 	build, io, iface, responding, drops, events     metric
 	associations, memory, busy, handoffs            metric
 	peer, queued, pathState, pathRTT, pathRTO, cwnd metric
-	reloads, reloadOK, suppressed                   metric
+	frames, freeFrames, captures, lostCaptured      metric
+	reloads, reloadOK, suppressed, panics           metric
 }
 
 // NewCollector returns a collector that calls snapshot for each scrape.
@@ -145,6 +162,11 @@ func NewCollector(snapshot func() *Snapshot) *Collector {
 	c.pathRTT = c.define("path_rtt_seconds", "Smoothed round-trip time to a configured address.", "peer", "remote")
 	c.pathRTO = c.define("path_rto_seconds", "Retransmission timeout toward a configured address.", "peer", "remote")
 	c.cwnd = c.define("path_cwnd_bytes", "Congestion window toward a configured address.", "peer", "remote")
+	c.frames = c.define("xdp_frames", "AF_XDP frames.")
+	c.freeFrames = c.define("xdp_frames_free", "AF_XDP frames that are free or wait in a ring.")
+	c.captures = c.define("captures", "Packet captures in progress.")
+	c.lostCaptured = c.define("capture_lost_packets_total", "Packets left out of a capture whose reader was slow.")
+	c.panics = c.define("handler_panics_total", "Panics of handlers.")
 	c.reloads = c.define("config_reloads_total", "Reloads, by result.", "result")
 	c.reloadOK = c.define("config_last_reload_successful", "Whether the last reload, if any, was applied.")
 	c.suppressed = c.define("log_suppressed_total", "Log entries left out by the rate limit.")
@@ -199,6 +221,11 @@ func (c *Collector) Collect(metrics chan<- prometheus.Metric) {
 	out.put(c.reloads, float64(s.FailedReloads), "refused")
 	out.put(c.reloadOK, truth(!s.LastReloadFailed))
 	out.put(c.suppressed, float64(s.SuppressedLogs))
+	out.put(c.panics, float64(s.Panics))
+	out.put(c.frames, float64(s.Frames))
+	out.put(c.freeFrames, float64(s.FreeFrames))
+	out.put(c.captures, float64(s.Captures))
+	out.put(c.lostCaptured, float64(s.LostCaptured))
 	for name, up := range s.Interfaces {
 		out.put(c.iface, truth(up), name)
 	}
