@@ -17,6 +17,7 @@ type host struct {
 	seal.Seal
 	group   *Group
 	handler handler.Handler
+	poller  Poller // the handler, if it is one
 	wake    chan struct{}
 	// done is nil unless the goroutine was launched, and closed when it has ended.
 	done chan struct{}
@@ -30,7 +31,8 @@ type host struct {
 }
 
 func newHost(g *Group, h handler.Handler) *host {
-	return &host{group: g, handler: h, wake: make(chan struct{}, 1)}
+	poller, _ := h.(Poller)
+	return &host{group: g, handler: h, poller: poller, wake: make(chan struct{}, 1)}
 }
 
 func (h *host) Shards() int { return len(h.group.shards) }

@@ -108,6 +108,7 @@ func (s *shard) round() (busy bool) {
 		}
 		f()
 	}
+	s.poll()
 	busy = s.output() || busy
 	if s.emptied != nil && s.engine.Len() == 0 && s.sessions == 0 && !s.out.starved {
 		close(s.emptied)
