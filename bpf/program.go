@@ -6,7 +6,8 @@
 // change to steer.c, run go generate with clang 14 and llvm-strip.
 package bpf
 
-//go:generate go tool bpf2go -target bpfel -tags linux steer steer.c -- -Wall -Werror
+// A test sets BPF_OUTPUT, to build elsewhere and compare.
+//go:generate go tool bpf2go -target bpfel -tags linux -output-dir=$BPF_OUTPUT steer steer.c -- -Wall -Werror
 
 import (
 	"cmp"
@@ -61,6 +62,8 @@ func load(queues, shards int, maps map[string]*ebpf.Map) (*Program, error) {
 	}
 	if errors.Is(err, unix.EPERM) {
 		return nil, fmt.Errorf("load the XDP program: %w (run as root, or with CAP_BPF and CAP_NET_ADMIN)", unix.EPERM)
+	} else if errors.Is(err, unix.EACCES) {
+		return nil, fmt.Errorf("load the XDP program: %w (this kernel's verifier also wants CAP_PERFMON)", err)
 	} else if err != nil {
 		return nil, fmt.Errorf("load the XDP program: %w", err)
 	}

@@ -62,21 +62,30 @@ MAP(addresses, MAP_HASH, 4096, struct address, u8);
 MAP(counts, MAP_PERCPU_ARRAY, 1, u32, struct counts);
 MAP(sockets, MAP_XSK, 1, u32, u32); // by queue, then shard; the loader sets the size
 
+// Left alone, the compiler merges all increments into one at a variable offset,
+// which the verifier allows only with CAP_PERFMON.
+#define COUNT(counter)                                         \
+	do {                                                   \
+		(counter)++;                                   \
+		asm volatile("" : : "i"(__LINE__) : "memory"); \
+	} while (0)
+
 INLINE u16 be16(const u8 *p) { return __builtin_bswap16(*(const u16 *)p); }
 INLINE int has(const u64 *set, u32 n) { return set[n / 64] >> (n % 64) & 1; }
 
 struct packet {
-	struct address to;
 	u32 size;
+	const u8 *sctp; // its length is not checked yet
 };
 
-// The parsers return the SCTP header, unchecked, or null.
+// The parsers report whether they found SCTP. They do not return the header, since
+// without CAP_PERFMON the verifier refuses to compare a packet pointer with null.
 
-INLINE const u8 *parse_ipv4(const u8 *ip, const u8 *end, struct packet *p)
+INLINE int parse_ipv4(const u8 *ip, const u8 *end, struct packet *p, struct address *to)
 {
 	if (ip + 20 > end || ip[9] != SCTP || ip[0] < 0x45 || ip[0] > 0x4f || be16(ip + 6) & 0x3fff)
 		return 0;
-	p->to = (struct address){{0, 0, 0xffff0000, *(const u32 *)(ip + 16)}};
+	*to = (struct address){{0, 0, 0xffff0000, *(const u32 *)(ip + 16)}};
 	p->size = be16(ip + 2);
 
 	// Step over the options by constants: without CAP_PERFMON, the verifier refuses
@@ -90,19 +99,21 @@ INLINE const u8 *parse_ipv4(const u8 *ip, const u8 *end, struct packet *p)
 			asm volatile("" : "+r"(sctp));
 		}
 	}
-	return sctp;
+	p->sctp = sctp;
+	return 1;
 }
 
-INLINE const u8 *parse_ipv6(const u8 *ip, const u8 *end, struct packet *p)
+INLINE int parse_ipv6(const u8 *ip, const u8 *end, struct packet *p, struct address *to)
 {
 	if (ip + 40 > end || ip[6] != SCTP || ip[0] >> 4 != 6)
 		return 0;
-	p->to = *(const struct address *)(ip + 24);
+	*to = *(const struct address *)(ip + 24);
 	p->size = 40 + be16(ip + 4);
-	return ip + 40;
+	p->sctp = ip + 40;
+	return 1;
 }
 
-INLINE const u8 *parse(const u8 *frame, const u8 *end, const struct rules *r, struct packet *p)
+INLINE int parse(const u8 *frame, const u8 *end, const struct rules *r, struct packet *p, struct address *to)
 {
 	if (frame + 18 > end)
 		return 0;
@@ -117,9 +128,9 @@ INLINE const u8 *parse(const u8 *frame, const u8 *end, const struct rules *r, st
 		asm volatile("" : "+r"(ip));
 	}
 	if (type == ETHER_IPV4)
-		return parse_ipv4(ip, end, p);
+		return parse_ipv4(ip, end, p, to);
 	if (type == ETHER_IPV6)
-		return parse_ipv6(ip, end, p);
+		return parse_ipv6(ip, end, p, to);
 	return 0;
 }
 
@@ -133,31 +144,28 @@ int linkset(struct xdp_md *ctx)
 		return XDP_PASS;
 
 	struct packet p;
+	struct address to; // apart from p, which can then stay in registers
 	const u8 *end = (const u8 *)(long)ctx->data_end;
-	const u8 *sctp = parse((const u8 *)(long)ctx->data, end, r, &p);
-	if (!sctp || sctp + SCTP_HEADER > end || !has(r->ports, be16(sctp + 2))) {
-		n->passed++;
-		return XDP_PASS;
-	}
-	u32 tag = __builtin_bswap32(*(const u32 *)(sctp + 4));
-	if (!map_lookup(&addresses, &p.to)) {
-		n->passed++;
+	if (!parse((const u8 *)(long)ctx->data, end, r, &p, &to) || p.sctp + SCTP_HEADER > end ||
+	    !has(r->ports, be16(p.sctp + 2)) || !map_lookup(&addresses, &to)) {
+		COUNT(n->passed);
 		return XDP_PASS;
 	}
 
+	u32 tag = __builtin_bswap32(*(const u32 *)(p.sctp + 4));
 	u32 queue = ctx->rx_queue_index;
 	u32 home = queue % r->shards;
 	u32 shard = tag ? r->buckets[(tag ^ r->salt) * r->multiplier >> 24] : home;
 	if (p.size > r->max_packet || redirect_map(&sockets, queue * r->shards + shard, XDP_PASS) != XDP_REDIRECT) {
-		n->slow++;
+		COUNT(n->slow);
 		return XDP_PASS;
 	}
 	if (tag)
-		n->steered++;
+		COUNT(n->steered);
 	else
-		n->untagged++;
+		COUNT(n->untagged);
 	if (shard != home)
-		n->cross_queue++;
+		COUNT(n->cross_queue);
 	return XDP_REDIRECT;
 }
 

@@ -2,6 +2,7 @@ package netmon
 
 import (
 	"cmp"
+	"encoding/binary"
 	"fmt"
 	"net"
 	"net/netip"
@@ -103,8 +104,17 @@ func (s *Snapshot) addAddrs(addrs []netlink.Addr) {
 			if iface.Loopback && p.Addr().Is4() {
 				s.routing.own.add(p, self) // the kernel answers for the whole subnet
 			}
+			if p.Addr().Is4() && p.Bits() < 31 {
+				s.routing.own.add(broadcast(p), route{metric: 1}) // is nobody's address
+			}
 		}
 	}
+}
+
+func broadcast(subnet netip.Prefix) netip.Prefix {
+	a := subnet.Addr().As4()
+	binary.BigEndian.PutUint32(a[:], binary.BigEndian.Uint32(a[:])|(1<<(32-subnet.Bits())-1))
+	return netip.PrefixFrom(netip.AddrFrom4(a), 32)
 }
 
 // addRules keeps the rules that select by source address alone, and returns the

@@ -56,6 +56,8 @@ type socket struct {
 	stock  []uint64
 	// stalled is set while the device refuses to send at all.
 	stalled bool
+	// settling is the queue's, as of the last restock.
+	settling bool
 
 	stocked atomic.Int32 // len(stock) after the last Send
 	// orphaned is set once the kernel has unbound the socket from its device.
@@ -194,6 +196,7 @@ func (s *socket) restock(target int, must bool) {
 		return
 	}
 	q.reap()
+	s.settling = q.settling
 	if excess := len(s.stock) - target; excess > 0 {
 		q.free = append(q.free, s.stock[target:]...)
 		s.stock = s.stock[:target]

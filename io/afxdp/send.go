@@ -104,7 +104,7 @@ func (p *port) otherBuffer(size int) []byte {
 			return p.lend(s, size)
 		}
 		p.reserved += frames
-	case len(p.senders) == 1 && !s.stalled:
+	case len(p.senders) == 1 && !s.stalled && !s.settling:
 		// The device is behind, so hold the shard back. With several, this packet
 		// may be for one that is not.
 		p.starved = true
@@ -131,8 +131,12 @@ func (p *port) Send(batch []link.Packet) {
 			to.write((*[headroom]byte)(s.queue.memory[loan.frame:]), size, pkt.DSCP)
 			s.stage(loan.frame+uint64(to.start), headroom-int(to.start)+size, 0)
 			loan.socket = nil
-		} else {
+		} else if s.has(framesFor(size)) {
 			p.copyOut(pkt, to)
+		} else if s.settling { // a device may sit on a predecessor's last frames
+			aside = append(aside, *pkt)
+		} else {
+			p.slow.Count(sockio.SendFull, 1)
 		}
 	}
 	if len(batch) > p.lent {
@@ -156,13 +160,9 @@ func (p *port) Send(batch []link.Packet) {
 	}
 }
 
-// copyOut stages a packet that lies outside its socket's frames.
+// copyOut stages a packet that lies elsewhere. Its socket has enough frames.
 func (p *port) copyOut(pkt *link.Packet, to *path) {
 	s, data := to.socket, pkt.Data
-	if !s.has(framesFor(len(data))) {
-		p.slow.Count(sockio.SendFull, 1)
-		return
-	}
 	p.lender = s
 	frame := s.take()
 	to.write((*[headroom]byte)(s.queue.memory[frame:]), len(data), pkt.DSCP)

@@ -122,8 +122,10 @@ func (q *queue) openSocket(s *socket, sends bool) (err error) {
 	set(unix.XDP_RX_RING, rxRing)
 	if sends {
 		set(unix.XDP_TX_RING, q.txFrames)
-		sockio.Enlarge(s.fd)                                                               // in copy mode, frames in flight count against the send buffer
-		_ = unix.SetsockoptInt(s.fd, unix.SOL_XDP, unix.XDP_MAX_TX_SKB_BUDGET, q.txFrames) // without it, flush calls more often
+		// In copy mode, frames in flight count against the send buffer.
+		sockio.Enlarge(s.fd)
+		// On a kernel without this option, flush calls more often.
+		_ = unix.SetsockoptInt(s.fd, unix.SOL_XDP, unix.XDP_MAX_TX_SKB_BUDGET, q.txFrames)
 	}
 	if err != nil {
 		return fmt.Errorf("size the rings: %w", err)

@@ -38,9 +38,8 @@ type Link struct {
 	served  PortSet
 
 	// Raw sockets only.
-	claims     claims
-	fragments  int // a socket on which we write the IPv4 header
-	fragmentID atomic.Uint32
+	claims    claims
+	fragments fragmenter
 
 	mu          sync.Mutex
 	bindings    []*binding
@@ -82,7 +81,7 @@ func open(l *Link) (*Link, error) {
 }
 
 func (l *Link) init(watch func([]string) (*netmon.Monitor, error)) (err error) {
-	l.claims.fd, l.fragments = -1, -1
+	l.claims.fd, l.fragments.fd4, l.fragments.fd6 = -1, -1, -1
 	l.cfg.Interfaces = slices.Clone(l.cfg.Interfaces)
 	if err := backend.Check(l.cfg); err != nil {
 		return err
@@ -101,7 +100,7 @@ func (l *Link) init(watch func([]string) (*netmon.Monitor, error)) (err error) {
 	if l.udp {
 		return nil
 	}
-	return l.openFragmenter()
+	return l.fragments.open()
 }
 
 // start ends the making of a link, well or badly.
@@ -259,6 +258,7 @@ func (l *Link) Close() error {
 		p.waker.event.Close()
 	}
 	CloseFD(l.claims.fd)
-	CloseFD(l.fragments)
+	CloseFD(l.fragments.fd4)
+	CloseFD(l.fragments.fd6)
 	return nil
 }

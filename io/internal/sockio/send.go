@@ -27,8 +27,8 @@ type outbound struct {
 	fd, count int
 	// plain is set once the kernel has refused GSO.
 	plain bool
-	// header is that of an IPv4 fragment.
-	header [20]byte
+	// header is that of an IP fragment.
+	header [fragmentHeader]byte
 }
 
 func (out *outbound) init() {
@@ -97,7 +97,7 @@ func (p *Port) Send(batch []link.Packet) {
 			p.Count(TooBig, 1)
 		case pkt.MTU != 0:
 			p.flush()
-			p.fragment(batch[i:i+1], r)
+			p.fragment(batch[i:i+1], *r)
 		default:
 			if p.link.udp && !out.plain {
 				run = segments(batch[i:])

@@ -58,11 +58,6 @@ func familyOf(addr netip.Addr) *family {
 // keepWhole has a socket set "don't fragment" and ignore the kernel's idea of the
 // path MTU, which the engine finds out for itself.
 func (f *family) keepWhole(fd int) error {
-	if f == &ipv6 {
-		if err := unix.SetsockoptInt(fd, unix.SOL_IPV6, unix.IPV6_MTU, 0); err != nil {
-			return err
-		}
-	}
 	return unix.SetsockoptInt(fd, f.level, f.discover, unix.IP_PMTUDISC_PROBE)
 }
 

@@ -40,6 +40,14 @@ var (
 
 func (k kind) xdp() bool { return k == generic || k == driver }
 
+// rival is a kind that can open beside k, and then wants the same port.
+func (k kind) rival() kind {
+	if k.xdp() {
+		return raw
+	}
+	return k
+}
+
 func (k kind) open(cfg link.Config) (link.Link, error) {
 	switch k {
 	case generic:
