@@ -39,7 +39,7 @@ func (e *Engine) handleInit(d *Datagram, c codec.Chunk) int {
 		e.counters[dropAssociationLimit]++
 		return e.refuse(d, in.Tag, codec.CauseOutOfResource, nil)
 	}
-	e.sendInitAck(d, in, params, e.listable(), offer(params, e.drawTag(e.place()), codec.TSN(e.rand.Uint64())), 0)
+	e.sendInitAck(d, in, params, e.listable(), offer(params, e.drawTag(e.place()), e.drawTSN()), 0)
 	return Consumed
 }
 

@@ -61,7 +61,7 @@ func (e *Engine) Connect(d Dial, user User) (*Association, error) {
 	if err := d.Validate(); err != nil {
 		return nil, err
 	}
-	ours := offer(d.Params, e.drawTag(e.shard), codec.TSN(e.rand.Uint64()))
+	ours := offer(d.Params, e.drawTag(e.shard), e.drawTSN())
 	a := e.newAssociation(d.Params, d.LocalPort, d.RemotePort, ours.Tag, ours.TSN)
 	if a == nil {
 		return nil, ErrLimit

@@ -33,6 +33,9 @@ type Config struct {
 	Overhead int
 	// MaxMTU, if not zero, is the largest IP packet that the owner can send.
 	MaxMTU int
+	// InitialTSN, if not nil, chooses each initial TSN, so that a simulation can
+	// start near the wrap. Otherwise they are random, as they should be.
+	InitialTSN func() codec.TSN
 }
 
 // Upper decides who gets an association.
@@ -102,6 +105,7 @@ type Engine struct {
 	overhead int
 	maxMTU   int
 	rand     *rand.ChaCha8
+	firstTSN func() codec.TSN
 	cookies  cookieJar
 	placer   placer
 	strays   rateLimit
@@ -125,7 +129,7 @@ type Engine struct {
 func New(c Config) *Engine {
 	e := &Engine{
 		endpoint: c.Endpoint, shard: c.Shard, upper: c.Upper, routes: c.Routes,
-		overhead: c.Overhead, maxMTU: maxMTU, rand: rand.NewChaCha8(c.Seed),
+		overhead: c.Overhead, maxMTU: maxMTU, rand: rand.NewChaCha8(c.Seed), firstTSN: c.InitialTSN,
 	}
 	if c.MaxMTU > 0 {
 		e.maxMTU = min(c.MaxMTU, maxMTU)
@@ -158,4 +162,11 @@ func (e *Engine) drawTag(shard int) codec.Tag {
 			return t
 		}
 	}
+}
+
+func (e *Engine) drawTSN() codec.TSN {
+	if e.firstTSN != nil {
+		return e.firstTSN()
+	}
+	return codec.TSN(e.rand.Uint64())
 }

@@ -62,6 +62,9 @@ const (
 // wireLen is the size that congestion control counts (RFC 9260 §7.2).
 func (c *chunk) wireLen() int { return codec.Pad(codec.DataHeaderLen + len(c.data)) }
 
+// ownsWhole reports whether c is the last fragment of an outbound message.
+func (c *chunk) ownsWhole() bool { return c.whole != nil && c.flags&codec.FlagEnd != 0 }
+
 // cost is the memory that the chunk really takes.
 func (c *chunk) cost() int { return chunkOverhead + int(classSizes[c.class]) }
 

@@ -25,7 +25,7 @@ func (a *Association) handleUnexpectedInit(d *Datagram, in *peerInit) {
 		e.sendInitAck(d, in, a.params, a.locals, a.opening.offer, a.tie())
 	default:
 		// The new tag steers to this shard, which alone knows the tie-tags.
-		ours := offer(a.params, e.drawTag(e.shard), codec.TSN(e.rand.Uint64()))
+		ours := offer(a.params, e.drawTag(e.shard), e.drawTSN())
 		e.sendInitAck(d, in, a.params, e.listable(), ours, a.tie())
 	}
 }

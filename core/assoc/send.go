@@ -155,7 +155,7 @@ func (a *Association) reportPressure() {
 
 // freeSent frees a chunk that has left both queues.
 func (a *Association) freeSent(c *chunk) {
-	if c.whole != nil && c.flags&codec.FlagEnd != 0 {
+	if c.ownsWhole() {
 		a.tx.memory -= c.whole.cost()
 		a.e.pool.put(c.whole)
 	}
@@ -211,7 +211,7 @@ func (a *Association) returnMessages(reason Reason) {
 		c := t.sent.pop()
 		if c.whole == nil {
 			a.giveBack(c, Event{Reason: reason, Sent: true})
-		} else if c.flags&codec.FlagEnd != 0 {
+		} else if c.ownsWhole() {
 			a.giveBack(c.whole, Event{Reason: reason, Sent: true})
 		}
 		a.freeSent(c)
