@@ -135,24 +135,12 @@ func (a *Association) closeDataPacket(s Sink, b *codec.Builder, p *path) {
 	}
 }
 
-// writeData adds a chunk, which fits, to a packet for p. In a packet longer than
-// safe bytes it is at the mercy of the path's MTU.
-func (a *Association) writeData(b *codec.Builder, c *chunk, p *path, extra codec.Flags, safe int) {
+// writeData adds a chunk, which fits, to a packet for p.
+func (a *Association) writeData(b *codec.Builder, c *chunk, p *path, extra codec.Flags) {
 	b.Data(c.flags|extra, c.tsn, c.stream, c.ssn, c.ppid, c.data)
-	c.state, c.path = chunkInFlight, p.index
-	if c.marks &^= markLarge; len(b.Bytes()) > safe {
-		c.marks |= markLarge
-	}
+	c.state, c.path, c.reach = chunkInFlight, p.index, uint16(len(b.Bytes()))
 	p.flight += c.wireLen()
 	a.tx.outstanding += len(c.data)
-}
-
-// safeSize is the longest SCTP packet that a smaller MTU would not help.
-func (a *Association) safeSize(p *path) int {
-	if safe := p.safeMTU(); safe < p.mtu {
-		return safe - (p.mtu - p.packetSize)
-	}
-	return maxMTU
 }
 
 // pathFor honours the address that the user chose while it is active (RFC 7829
@@ -221,7 +209,7 @@ func (a *Association) transmitNew(s Sink) bool {
 
 // fillPacket bundles new chunks, the first of n bytes, for as long as they fit.
 func (a *Association) fillPacket(b *codec.Builder, p *path, n, fragmentSize int) {
-	t, safe := &a.tx, a.safeSize(p)
+	t := &a.tx
 	var extra codec.Flags
 	if t.probe && n > t.rwnd() {
 		extra, t.windowClosed = codec.FlagImmediate, true
@@ -233,7 +221,7 @@ func (a *Association) fillPacket(b *codec.Builder, p *path, n, fragmentSize int)
 		if a.state != Established && t.unsent.len == 0 {
 			extra = codec.FlagImmediate // the shutdown waits for this one
 		}
-		a.writeData(b, c, p, extra, safe)
+		a.writeData(b, c, p, extra)
 		n = a.nextLen(fragmentSize)
 		if n == 0 || codec.DataHeaderLen+n > b.Room() || a.pathFor(t.unsent.head) != p {
 			return

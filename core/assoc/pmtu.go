@@ -16,10 +16,10 @@ type mtuSearch struct {
 	// ceiling comes from the route; limit is the most that may still work.
 	ceiling, limit int
 	// size is being probed, tries times so far. It is zero between searches.
-	size  int
+	size int
+	// lost is the size of an SCTP packet that timed out, until one as long arrives.
+	lost  int
 	tries uint8
-	// timeouts counts the T3 expiries with large packets out since one arrived.
-	timeouts uint8
 	// inconclusive says that probes were lost while the path itself was failing.
 	inconclusive bool
 }
@@ -31,8 +31,6 @@ const (
 	baseMTU4   = 1200
 	minMTU6    = 1280
 	defaultMTU = 1500
-	// blackHoleTimeouts is how many timeouts it takes to suspect the MTU.
-	blackHoleTimeouts = 2
 )
 
 // headerLen is the size of all that precedes the SCTP packet.
@@ -43,12 +41,12 @@ func (e *Engine) headerLen(ipv6 bool) int {
 	return 20 + e.overhead
 }
 
-// safeMTU is the size to fall back to from the present one.
-func (p *path) safeMTU() int {
+// safeMTU is the size to fall back to when an IP packet has proved too long.
+func (p *path) safeMTU(tooLong int) int {
 	switch {
 	case p.remote.Is6():
 		return minMTU6
-	case p.mtu > baseMTU4:
+	case tooLong > baseMTU4:
 		return baseMTU4
 	}
 	return minMTU
@@ -84,11 +82,17 @@ func (a *Association) setCeiling(p *path, mtu int) {
 	}
 }
 
-// suspectBlackHole is told of each timeout with large packets out (RFC 8899 §4.3).
-func (a *Association) suspectBlackHole(p *path) {
-	if p.search.timeouts++; p.search.timeouts >= blackHoleTimeouts {
-		p.search.timeouts = 0
-		a.setMTU(p, min(p.mtu, p.safeMTU()))
+// suspectBlackHole is told the longest packet of each timeout. The second time
+// that a smaller MTU could have helped, it tries one (RFC 8899 §4.3).
+func (a *Association) suspectBlackHole(p *path, longest int) {
+	s, headers := &p.search, a.e.headerLen(p.remote.Is6())
+	switch longest = min(longest, p.packetSize); {
+	case longest+headers <= p.leastMTU():
+	case s.lost == 0:
+		s.lost = longest
+	default:
+		a.setMTU(p, p.safeMTU(min(max(longest, s.lost)+headers, p.mtu)))
+		s.lost = 0
 		a.startSearch(p)
 	}
 }
@@ -97,7 +101,7 @@ func (a *Association) suspectBlackHole(p *path) {
 func (a *Association) packetTooBig(p *path, mtu int) {
 	s := &p.search
 	if mtu == 0 { // a router older than RFC 1191
-		mtu = p.safeMTU()
+		mtu = p.safeMTU(p.mtu)
 	}
 	switch mtu = max(mtu, p.leastMTU()); {
 	case mtu < p.mtu:

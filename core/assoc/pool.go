@@ -22,6 +22,8 @@ type chunk struct {
 	ppid   uint32
 	stream uint16
 	ssn    codec.SSN
+	// reach is how far into its packet it ended, when last sent.
+	reach  uint16
 	flags  codec.Flags
 	state  chunkState
 	marks  chunkMarks
@@ -49,7 +51,6 @@ const (
 	markMoved                    // sent on more than one path
 	markFastDone                 // RFC 9260 §7.2.4 5
 	markTimedOut
-	markLarge // last sent in a packet that an MTU black hole could swallow
 )
 
 const (

@@ -15,18 +15,18 @@ func (a *Association) mark(c *chunk, why chunkMarks) {
 	}
 }
 
-// markPath marks all that is in flight on a path, and reports whether any of it
-// was in a large packet.
-func (a *Association) markPath(p *path, why chunkMarks) (large bool) {
+// markPath marks all that is in flight on a path, and returns the size of the
+// longest packet that it went in.
+func (a *Association) markPath(p *path, why chunkMarks) (longest int) {
 	for c := a.tx.sent.head; c != nil && p.flight > 0; c = c.next {
 		if c.state == chunkInFlight && c.path == p.index {
-			large = large || c.marks&markLarge != 0
+			longest = max(longest, int(c.reach))
 			a.mark(c, why)
 		}
 	}
 	p.t3 = 0
 	a.schedule()
-	return large
+	return longest
 }
 
 // t3Expired is RFC 9260 §6.3.3.
@@ -40,7 +40,7 @@ func (a *Association) t3Expired(p *path) {
 		return
 	}
 	p.rto.backOff(a.params) // E2
-	large := a.markPath(p, markTimedOut)
+	longest := a.markPath(p, markTimedOut)
 	t.urgent = true // E3
 	if probing {
 		a.errors = 0
@@ -48,9 +48,7 @@ func (a *Association) t3Expired(p *path) {
 		return
 	}
 	a.e.counters[t3Timeouts]++
-	if large {
-		a.suspectBlackHole(p)
-	}
+	a.suspectBlackHole(p, longest)
 	p.collapseWindow()     // E1
 	t.fastRecovery = false // or slow start could not begin
 	a.strike(p)
@@ -129,7 +127,7 @@ func (a *Association) retransmit(s Sink) bool {
 
 // refill bundles marked chunks from c on, or c alone if single is set.
 func (a *Association) refill(b *codec.Builder, c *chunk, p *path, single bool) {
-	t, safe := &a.tx, a.safeSize(p)
+	t := &a.tx
 	for ; c != nil && t.marked > 0; c = c.next {
 		if c.state != chunkMarked {
 			continue
@@ -150,7 +148,7 @@ func (a *Association) refill(b *codec.Builder, c *chunk, p *path, single bool) {
 		t.marked--
 		t.retransmissions++
 		a.e.counters[retransmittedChunks]++
-		if a.writeData(b, c, p, extra, safe); single {
+		if a.writeData(b, c, p, extra); single {
 			return
 		}
 	}

@@ -95,8 +95,8 @@ func (a *Association) ackChunk(c *chunk, ack *pathAck) {
 	ack.acked += size
 	ack.earliest = ack.earliest || !ack.hole
 	ack.proven = ack.proven || c.marks&markMoved == 0
-	if c.marks&(markLarge|markRetransmitted) == markLarge {
-		p.search.timeouts = 0
+	if p.search.lost != 0 && int(c.reach) >= p.search.lost && c.marks&markMoved == 0 {
+		p.search.lost = 0
 	}
 	if p.timing && c.tsn == p.timedTSN {
 		p.timing = false
