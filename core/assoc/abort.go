@@ -50,7 +50,20 @@ func (a *Association) handleAbort(c codec.Chunk, tag codec.Tag) {
 			ev.Cause, ev.Detail = uint16(cause.Code()), cause.Value()
 		}
 	}
-	a.close(ev)
+	if c.Flags()&codec.FlagReflected != 0 {
+		a.peerGone(ev)
+	} else {
+		a.close(ev)
+	}
+}
+
+// peerGone closes an association that the peer no longer has. After our SHUTDOWN
+// ACK that means only that its SHUTDOWN COMPLETE is lost or late.
+func (a *Association) peerGone(down Event) {
+	if a.state == ShutdownAckSent {
+		down = Event{Reason: Shutdown}
+	}
+	a.close(down)
 }
 
 // close ends the association with the Down event given. It keeps its slot until

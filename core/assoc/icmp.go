@@ -39,7 +39,7 @@ func (e *Engine) InputICMP(m ICMP) (owner int) {
 	case m.TooBig: // ICMP7
 		a.packetTooBig(p, m.MTU)
 	case m.NoProtocol && p.confirmed: // ICMP8; an unconfirmed address may be anyone's
-		a.close(Event{Reason: PeerAbort})
+		a.peerGone(Event{Reason: PeerAbort})
 	case a.sending() && p.state == PathActive: // ICMP9
 		a.strike(p)
 		if p.index != a.current {
