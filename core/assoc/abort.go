@@ -75,6 +75,7 @@ func (a *Association) close(down Event) {
 		a.e.counters[aborteds]++
 	}
 	a.unregister()
+	a.e.table.retire(a.localTag)
 	a.returnMessages(down.Reason)
 	a.dropIncomplete()
 	down.Kind = Down

@@ -120,9 +120,16 @@ func (e *Engine) handleCookieEcho(d *Datagram, c codec.Chunk, rest codec.Chunks)
 	}
 	e.counters[inCtrlChunks]++
 	var a *Association
-	if known {
+	switch {
+	case known:
 		a = e.Find(id).handleUnexpectedCookie(d, ck)
-	} else if !e.staleCookie(d, ck) {
+	case e.staleCookie(d, ck):
+	case e.table.isRetired(ck.localTag):
+		// RFC 9260 §5.3.1. A second life under the same tags and TSNs would take old
+		// DATA for new, and the peer would take our new DATA for old.
+		e.counters[dropBadCookie]++
+		e.refuse(d, ck.peer.Tag, 0, nil)
+	default:
 		if params := e.admit(d, ck.addrs.addrs[0], ck.peer.Tag); params != nil {
 			a = e.accept(d, ck, params, nil)
 		}
@@ -181,6 +188,9 @@ func (e *Engine) accept(d *Datagram, ck *cookie, params *Params, before User) *A
 	a.state = Established
 	if a.user = e.upper.Accept(a, before); a.user == nil {
 		e.counters[dropNotAdmitted]++
+		for a.tx.unsent.len > 0 { // sent from within Accept
+			a.freeSent(a.tx.unsent.pop())
+		}
 		a.unregister()
 		a.vacate()
 		e.refuse(d, ck.peer.Tag, 0, nil)

@@ -192,6 +192,9 @@ func (a *Association) refuseInitAck(d *Datagram, in *peerInit) {
 	} else {
 		a.e.refuse(d, in.Tag, in.refusal, in.detail)
 	}
+	if in.Tag != 0 && in.OutStreams != 0 && in.InStreams != 0 && in.Window < minWindow {
+		return // RFC 9260 §3.3.3: this fault alone leaves the state as it is
+	}
 	reason := Violation
 	if in.refusal == codec.CauseOutOfResource {
 		reason = OverLimit
@@ -243,6 +246,11 @@ func (a *Association) handleStaleCookie(c codec.Cause) {
 	o.preservative = a.e.now - o.sentAt + late
 	o.cookie, o.resent = nil, true
 	a.forgetAddrs()
-	a.state, a.peerTag, a.tieTags, a.errors = CookieWait, 0, 0, 0
+	// The error may be a late one, and the peer established. Under a new tag it
+	// sees a restart; under the old one it would drop every cookie.
+	a.e.table.unlink(a)
+	a.localTag = a.e.drawTag(a.e.shard)
+	a.e.table.link(a)
+	a.state, a.peerTag, a.tieTags, a.errors, o.offer.Tag = CookieWait, 0, 0, 0, a.localTag
 	a.sendInit(&a.paths[a.controlPath])
 }

@@ -144,6 +144,7 @@ func (a *Association) handleHeartbeat(c codec.Chunk, from *path, d *Datagram) {
 		a.e.counters[dropMalformed]++
 	case a.state == CookieWait:
 		a.e.counters[dropBadState]++
+	case pk.aborts(d):
 	case from.barred:
 		a.e.counters[dropNotAdmitted]++
 	default: // RFC 9260 §3.3.6: to its source, confirmed or not

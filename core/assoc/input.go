@@ -11,7 +11,9 @@ type packetState struct {
 	// acknowledgement.
 	data, urgent bool
 	sack         bool
-	heartbeats   int
+	// abort is valid once searched is set.
+	searched, abort bool
+	heartbeats      int
 	// causes holds the first causesLen bytes of an ERROR chunk's value.
 	causesLen int
 	causes    [2 * maxReport]byte
@@ -27,6 +29,15 @@ func (pk *packetState) report(code codec.CauseCode, value []byte) {
 		be.PutUint16(room[2:], uint16(4+len(value)))
 		pk.causesLen = codec.Pad(pk.causesLen) + 4 + copy(room[4:], value)
 	}
+}
+
+// aborts reports whether d, the packet being read, must get no answer because it
+// holds an ABORT (RFC 9260 §9.1).
+func (pk *packetState) aborts(d *Datagram) bool {
+	if !pk.searched {
+		pk.searched, pk.abort = true, findChunk(d.Data, codec.TypeAbort) != nil
+	}
+	return pk.abort
 }
 
 // Input processes a packet whose checksum is good, and borrows it for the call.
@@ -46,7 +57,7 @@ func (e *Engine) Input(d *Datagram) (owner int) {
 		} else {
 			owner = e.handleInit(d, first)
 		}
-	case first.Type() == codec.TypeCookieEcho: // RFC 9260 §8.5.1 D
+	case first.Type() == codec.TypeCookieEcho && findChunk(pkt, codec.TypeAbort) == nil: // RFC 9260 §8.5.1 D
 		owner = e.handleCookieEcho(d, first, rest)
 	default:
 		owner = e.dispatch(d, first, rest)
@@ -87,7 +98,7 @@ func (e *Engine) dispatch(d *Datagram, first codec.Chunk, rest codec.Chunks) int
 func (a *Association) process(d *Datagram, from *path, chunks codec.Chunks) {
 	e := a.e
 	pk := &e.packet
-	pk.data, pk.urgent, pk.sack, pk.heartbeats, pk.causesLen = false, false, false, 0, 0
+	pk.data, pk.urgent, pk.sack, pk.searched, pk.heartbeats, pk.causesLen = false, false, false, false, 0, 0
 	from.udpPort = d.UDPPort // RFC 6951 §5.4
 	hadGaps := len(a.rx.tsns.gaps)
 	for len(chunks) > 0 {
@@ -111,7 +122,7 @@ func (a *Association) process(d *Datagram, from *path, chunks codec.Chunks) {
 	if pk.data {
 		a.acknowledge(from, d, hadGaps)
 	}
-	if pk.causesLen > 0 && a.state != CookieWait {
+	if pk.causesLen > 0 && !a.handshaking() { // RFC 9260 §5.1 C
 		b := a.compose()
 		b.Chunk(codec.TypeError, 0, pk.causes[:pk.causesLen])
 		a.answer(&b, from, d)

@@ -97,10 +97,11 @@ func (a *Association) handleUnexpectedCookie(d *Datagram, ck *cookie) *Associati
 
 func (a *Association) changePeerTag(d *Datagram, ck *cookie) *Association {
 	if !a.handshaking() {
-		a.peerTag = ck.peer.Tag
-		if !a.rx.started {
-			a.rx.tsns.cum = ck.peer.TSN - 1
+		if a.rx.started || a.tx.nextTSN != ck.localTSN {
+			// DATA has passed, and this life of the peer knows nothing of it.
+			return a.restart(d, ck)
 		}
+		a.peerTag, a.rx.tsns.cum = ck.peer.Tag, ck.peer.TSN-1
 		return a
 	}
 	// What an INIT ACK told us came from a handshake that the peer has dropped.

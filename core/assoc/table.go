@@ -14,6 +14,9 @@ type table struct {
 	slots  []*Association
 	free   []int
 	serial uint32
+	// retired remembers the tags of associations that have ended, as far as they
+	// do not displace each other.
+	retired [4096]codec.Tag
 }
 
 func (t *table) init(serial uint32) {
@@ -88,6 +91,10 @@ func (t *table) unlink(a *Association) {
 		}
 	}
 }
+
+func (t *table) retire(tag codec.Tag) { t.retired[int(tag)%len(t.retired)] = tag }
+
+func (t *table) isRetired(tag codec.Tag) bool { return t.retired[int(tag)%len(t.retired)] == tag }
 
 // Find returns one of this engine's associations, or nil.
 func (e *Engine) Find(id ID) *Association {
