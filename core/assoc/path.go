@@ -101,15 +101,18 @@ func (a *Association) source(remote, preferred netip.Addr, usable []netip.Addr) 
 }
 
 // reroute follows a change of routes. A path that lost its link hands over its
-// DATA at once, and one that regained it is probed at once.
+// DATA at once. One that regained it is probed, or sends its DATA again, at once.
 func (a *Association) reroute() {
 	if a.state == CookieWait {
 		a.locals = a.e.listable()
 	}
+	var changed uint64 // the paths that are down, or were until now
 	for i := range a.paths {
 		p := &a.paths[i]
 		wasDown := p.down
-		a.route(p)
+		if a.route(p); p.down || wasDown {
+			changed |= 1 << i
+		}
 		if p.down == wasDown {
 			continue
 		}
@@ -125,7 +128,7 @@ func (a *Association) reroute() {
 		a.updatePath(p)
 	}
 	for i := range a.paths {
-		if p := &a.paths[i]; p.down && p.flight > 0 && !a.paths[a.current].down {
+		if p := &a.paths[i]; changed&(1<<i) != 0 && p.flight > 0 && !a.paths[a.current].down {
 			a.markPath(p, markTimedOut)
 			a.tx.urgent = true
 		}

@@ -173,7 +173,7 @@ func (a *Association) searchExpired(p *path) {
 }
 
 // fragmentSize is the payload of a chunk that fits every path in use (RFC 9260
-// §7.3), and the peer's buffer.
+// §7.3), and half the peer's buffer: it need not tell us of its last quarter.
 func (a *Association) fragmentSize() int {
 	size := a.paths[a.current].packetSize
 	for i := range a.paths {
@@ -181,5 +181,5 @@ func (a *Association) fragmentSize() int {
 			size = min(size, p.packetSize)
 		}
 	}
-	return min(size-codec.HeaderLen-codec.DataHeaderLen, a.tx.largestWindow&^3)
+	return min(size-codec.HeaderLen-codec.DataHeaderLen, (a.tx.largestWindow/2)&^3)
 }
