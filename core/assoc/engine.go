@@ -94,7 +94,9 @@ type Engine struct {
 	pool     pool
 	table    table
 	wheel    wheel
-	outbox   outbox
+	// outbox leaves ahead of DATA. replies, which is for peers that have no
+	// association, mostly leaves after it, so that a flood takes what is spare.
+	outbox, replies outbox
 	// ready queues the associations that have something to transmit.
 	ready readyList
 
@@ -116,6 +118,7 @@ type Engine struct {
 	reroute int
 
 	// Scratch space, valid within one call.
+	draft    []byte // the one packet being composed
 	message  Message
 	event    Event
 	datagram Datagram
@@ -137,7 +140,9 @@ func New(c Config) *Engine {
 	e.hardMemory = c.Endpoint.limits.Memory / len(c.Endpoint.loads)
 	e.softMemory = e.hardMemory - e.hardMemory/8
 	e.table.init(uint32(e.rand.Uint64()))
-	e.outbox.init()
+	e.outbox.init(outboxPackets)
+	e.replies.init(replyPackets)
+	e.draft = make([]byte, maxMTU)
 	e.cookies.secret = c.Endpoint.secret
 	return e
 }

@@ -65,10 +65,15 @@ const (
 	minMTU = 576
 	maxMTU = 65535
 
-	// outboxPackets and outboxBytes bound the control packets that wait for
-	// the next Output. Timers recover from the loss of any of them.
+	// outboxPackets bounds the control packets that wait for the next Output, and
+	// replyPackets those for peers with no association. There is room for them
+	// at outboxBytes each. Timers recover from the loss of any.
 	outboxPackets = 2048
-	outboxBytes   = 1 << 20
+	replyPackets  = 1024
+	outboxBytes   = 256
+	// repliesFirst of the replies leave ahead of DATA, so that a busy shard still
+	// takes new associations.
+	repliesFirst = 4
 	// poolKeep bounds the free buffers that a shard keeps for reuse.
 	poolKeep = 32 << 20
 )

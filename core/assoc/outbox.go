@@ -6,29 +6,25 @@ import (
 	"github.com/linkset-gw/linkset/core/codec"
 )
 
-// outbox holds finished control packets until the next Output, which sends them
-// ahead of any DATA.
+// outbox holds finished control packets until the next Output.
 type outbox struct {
 	packets []Datagram
 	sent    int
 	arena   []byte
-	// draft is where the one packet being composed is built.
-	draft []byte
 }
 
-func (o *outbox) init() {
-	o.packets = make([]Datagram, 0, outboxPackets)
-	o.arena = make([]byte, 0, outboxBytes)
-	o.draft = make([]byte, maxMTU)
+func (o *outbox) init(packets int) {
+	o.packets = make([]Datagram, 0, packets)
+	o.arena = make([]byte, 0, packets*outboxBytes)
 }
 
 func (o *outbox) crowded() bool {
-	return len(o.packets) > outboxPackets/2 || len(o.arena) > outboxBytes/2
+	return len(o.packets) > cap(o.packets)/2 || len(o.arena) > cap(o.arena)/2
 }
 
 // compose starts a control packet. Post it before composing another.
 func (e *Engine) compose(localPort, remotePort uint16, tag codec.Tag) (b codec.Builder) {
-	b.Reset(e.outbox.draft, localPort, remotePort, tag)
+	b.Reset(e.draft, localPort, remotePort, tag)
 	return b
 }
 
@@ -37,8 +33,8 @@ func (a *Association) compose() codec.Builder {
 }
 
 // post queues a packet in the given envelope.
-func (e *Engine) post(b *codec.Builder, d *Datagram) {
-	o, data := &e.outbox, b.Bytes()
+func (e *Engine) post(o *outbox, b *codec.Builder, d *Datagram) {
+	data := b.Bytes()
 	switch {
 	case !d.Local.IsValid():
 		e.counters[dropBadAddress]++
@@ -64,7 +60,7 @@ func (a *Association) post(b *codec.Builder, p *path, from netip.Addr) {
 	if len(b.Bytes()) > p.packetSize {
 		d.FragmentAt = uint16(p.mtu)
 	}
-	a.e.post(b, &d)
+	a.e.post(&a.e.outbox, b, &d)
 }
 
 // answer queues a reply to d, which came in on a path: back the same way and
@@ -85,13 +81,15 @@ func (e *Engine) reply(b *codec.Builder, d *Datagram, dscp int) {
 			out.FragmentAt = uint16(min(r.MTU, e.maxMTU))
 		}
 	}
-	e.post(b, &out)
+	e.post(&e.replies, b, &out)
 }
 
-// flushOutbox reports whether the sink took everything.
-func (e *Engine) flushOutbox(s Sink) bool {
-	o := &e.outbox
-	for ; o.sent < len(o.packets); o.sent++ {
+// flush sends up to limit packets, and returns false if the sink ran out.
+func (e *Engine) flush(o *outbox, s Sink, limit int) bool {
+	for ; o.sent < len(o.packets); o.sent, limit = o.sent+1, limit-1 {
+		if limit == 0 {
+			return true
+		}
 		d := &o.packets[o.sent]
 		buf := s.Buffer(len(d.Data))
 		if buf == nil {

@@ -41,7 +41,7 @@ func (l *readyList) pop() *Association {
 // Output bundles all that is due into packets, and waits for nothing. It reports
 // whether more is due already: the sink ran out, or a burst was cut short.
 func (e *Engine) Output(s Sink) (more bool) {
-	if !e.flushOutbox(s) {
+	if !e.flush(&e.outbox, s, outboxPackets) || !e.flush(&e.replies, s, repliesFirst) {
 		return true
 	}
 	for n := e.ready.len; n > 0; n-- {
@@ -50,11 +50,11 @@ func (e *Engine) Output(s Sink) (more bool) {
 			a.schedule()
 			return true
 		}
-		if len(e.outbox.packets) > 0 && !e.flushOutbox(s) {
+		if len(e.outbox.packets) > 0 && !e.flush(&e.outbox, s, outboxPackets) {
 			return true
 		}
 	}
-	return e.ready.len > 0
+	return !e.flush(&e.replies, s, replyPackets) || e.ready.len > 0
 }
 
 // transmit is RFC 9260 §6.1. It returns false if the sink ran out.

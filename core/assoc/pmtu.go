@@ -145,7 +145,7 @@ func (a *Association) sendProbe(p *path) {
 	b := a.composeHeartbeat(p, s.size) // RFC 8899 §6.2.1.2
 	b.Padding(s.size - a.e.headerLen(p.remote.Is6()))
 	d := a.envelope(p, p.local)
-	a.e.post(&b, &d)
+	a.e.post(&a.e.outbox, &b, &d)
 	s.tries++
 	a.start(&s.timer, max(probeTime, p.rto.value))
 }
