@@ -107,6 +107,9 @@ func (l *link) standDown() {
 
 // onDown follows RFC 4666 §4.3.4.2.
 func (l *link) onDown() {
+	if l.up {
+		l.fenceAll()
+	}
 	l.standDown()
 	l.up = false
 	if l.role == RoleIPSP {

@@ -105,6 +105,13 @@ func (h *Handler) delist(l *link) {
 	}
 }
 
+// inherit counts messages that another process had queued as received.
+func (b *book) inherit(n int) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.past.received += uint64(n)
+}
+
 func (b *book) count(e event) {
 	b.mu.Lock()
 	defer b.mu.Unlock()

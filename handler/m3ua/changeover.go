@@ -56,6 +56,11 @@ func (s *server) retarget() {
 		return
 	}
 	s.publish(queueing)
+	s.awaitShards()
+}
+
+// awaitShards stops the changeover until no shard is sending by an earlier plan.
+func (s *server) awaitShards() {
 	s.barriers++
 	s.h.quiesce(func() {
 		s.barriers--
@@ -68,6 +73,9 @@ func (s *server) retarget() {
 func divide(old *owners, targets []*target) *owners {
 	if len(targets) == 0 {
 		return nil
+	}
+	if len(targets) == 1 {
+		return soleOwner(targets[0])
 	}
 	next, run := new(owners), maxStreams
 	if len(targets) > run {
@@ -101,6 +109,14 @@ func divide(old *owners, targets []*target) *owners {
 		}
 	}
 	return next
+}
+
+func soleOwner(to *target) *owners {
+	all := new(owners)
+	for sls := range all {
+		all[sls] = to
+	}
+	return all
 }
 
 // advance takes the changeover as far as it can go now.
@@ -143,14 +159,14 @@ func (s *server) handOver() bool {
 		if !l.ending {
 			unconfirmed &= s.moving(to)
 		}
+		if !l.ending && !l.up && !l.ownUp {
+			unconfirmed &= to.fenced // an ASP that is down is sent no BEAT
+		}
 		if l.gone || unconfirmed == 0 {
 			continue
 		}
 		settled = false
 		s.fence(to, unconfirmed&^to.fenced)
-		if !slices.Contains(l.carried, s) {
-			l.carried = append(l.carried, s)
-		}
 	}
 	switch {
 	case settled:
@@ -167,13 +183,13 @@ func (s *server) handOver() bool {
 	return settled || s.overdue
 }
 
-// moving returns the streams on which to carried an SLS that it loses to another.
+// moving returns the streams on which to carried an SLS that it loses.
 func (s *server) moving(to *target) (streams uint32) {
-	if s.heirs == nil || s.spread() == Broadcast {
+	if s.spread() == Broadcast {
 		return 0
 	}
 	for sls, owner := range s.owners {
-		if owner == to && s.heirs[sls] != to {
+		if owner == to && (s.heirs == nil || s.heirs[sls] != to) {
 			streams |= 1 << to.streams[sls%maxStreams]
 		}
 	}
@@ -182,6 +198,9 @@ func (s *server) moving(to *target) (streams uint32) {
 
 func (s *server) fence(to *target, streams uint32) {
 	l := to.link
+	if streams != 0 && !slices.Contains(l.carried, s) {
+		l.carried = append(l.carried, s)
+	}
 	for to.fenced |= streams; streams != 0; streams &= streams - 1 {
 		stream := bits.TrailingZeros32(streams)
 		if l.fences == nil {
@@ -190,6 +209,17 @@ func (s *server) fence(to *target, streams uint32) {
 		l.beats++
 		l.fences[l.beats] = fence{s, to, 1 << stream}
 		l.sendOn(uint16(stream+1), beat(l.beats))
+	}
+}
+
+// fenceAll asks for every confirmation that a changeover may need, ahead of the
+// message that takes the ASP down.
+func (l *link) fenceAll() {
+	for _, m := range l.members {
+		if s, to := m.server, m.target; s.spread() != Broadcast && slices.Contains(s.carriers, to) {
+			l.cork()
+			s.fence(to, to.used.Load()&^to.fenced)
+		}
 	}
 }
 

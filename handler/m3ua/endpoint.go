@@ -47,6 +47,9 @@ func (e *Endpoint) Send(c handler.Context, t Transfer) error {
 	l, h := e.link, e.link.h
 	if c == nil {
 		defer h.enter().Add(-1)
+		if opened := h.pause.openings.Load(); h.paused.Load() && h.pause.wait(l, opened) {
+			return handler.ErrFull
+		}
 	}
 	in := l.view.Load().implied
 	switch {

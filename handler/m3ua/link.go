@@ -279,7 +279,7 @@ func (l *link) blocked() bool {
 
 // dataStreams is the number of streams that can carry DATA.
 func (l *link) dataStreams() int {
-	if l.user != nil {
+	if l.assoc == nil {
 		return 1
 	}
 	return min(l.assoc.Info().OutStreams-1, maxStreams)
@@ -298,25 +298,20 @@ func (l *link) update() {
 		return
 	}
 	l.drive()
-	v, state := &view{}, aspDown
+	var contexts []ingress
+	state := aspDown
 	if l.present() {
 		state = aspInactive
-	}
-	if l.user == nil {
-		v.screen = l.h.book.screenOf(l.peer)
 	}
 	for _, m := range l.members {
 		if m.active {
 			state = aspActive
 		}
 		if m.server.register == "" || m.registered {
-			v.contexts = append(v.contexts, ingress{m.ownContext.Value, m.listening(), m.server, m.server.net})
-			v.active = v.active || m.listening()
+			contexts = append(contexts, newIngress(m.ownContext.Value, m.listening(), m.server))
 		}
 	}
-	slices.SortFunc(v.contexts, func(a, b ingress) int { return cmp.Compare(a.context, b.context) })
-	v.implied = onlyActive(v.contexts)
-	l.view.Store(v)
+	l.show(contexts)
 	l.keepPulse()
 
 	before := aspState(l.shown.Swap(int32(state)))
@@ -330,6 +325,17 @@ func (l *link) update() {
 	case before == aspActive:
 		l.user.Event(Event{Kind: Inactive})
 	}
+}
+
+// show publishes the link's view.
+func (l *link) show(contexts []ingress) {
+	slices.SortFunc(contexts, func(a, b ingress) int { return cmp.Compare(a.context, b.context) })
+	v := &view{contexts: contexts, implied: onlyActive(contexts)}
+	v.active = slices.ContainsFunc(contexts, func(in ingress) bool { return in.active })
+	if l.user == nil {
+		v.screen = l.h.book.screenOf(l.peer)
+	}
+	l.view.Store(v)
 }
 
 func onlyActive(contexts []ingress) (only *ingress) {

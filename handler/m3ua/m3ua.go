@@ -22,7 +22,7 @@ import (
 )
 
 // Handler is the gateway. It is also a [handler.Reporter], a [handler.Commander],
-// a [handler.Portable] and a prometheus.Collector.
+// a [handler.Portable], a [handler.Drainer] and a prometheus.Collector.
 type Handler struct {
 	// Start sets these.
 	host  handler.Host
@@ -40,6 +40,9 @@ type Handler struct {
 	era        atomic.Uint32
 	outside    [2]atomic.Int32
 	spareLanes sync.Pool
+	// paused has those calls wait at pause, during a take-over.
+	paused atomic.Bool
+	pause  gate
 
 	// mu guards the newest layout, and the work that waits for Start.
 	mu      sync.Mutex

@@ -16,8 +16,10 @@ import (
 var (
 	anyASP    = &server{}
 	anyMate   = &server{serverID: serverID{mate: true}}
-	audiences = [...]*server{anyASP, anyMate}
+	audiences = [audienceCount]*server{anyASP, anyMate}
 )
+
+const audienceCount = 2
 
 // network is an SS7 network.
 type network struct {
@@ -34,7 +36,7 @@ type network struct {
 	doubts  []doubt
 	// told is what each audience has heard, as a reach XOR prohibited, so that
 	// every destination starts unavailable.
-	told [len(audiences)]route.States
+	told [audienceCount]route.States
 }
 
 // doubt lists destinations whose state may have changed because of an AS.

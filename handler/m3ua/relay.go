@@ -65,8 +65,13 @@ type view struct {
 type ingress struct {
 	context uint32
 	active  bool
+	id      uint32 // of from
 	from    *server
 	net     *network
+}
+
+func newIngress(context uint32, active bool, from *server) ingress {
+	return ingress{context, active, from.id, from, from.net}
 }
 
 // admit finds the context of d, or the error that d draws.
@@ -154,6 +159,7 @@ type target struct {
 	streams [maxStreams]uint8 // by SLS, less one
 	head    wire.Head
 	link    *link
+	context wire.Optional
 	// fenced has the streams for which a confirmation has been asked. It belongs
 	// to the control goroutine.
 	fenced uint32
@@ -278,7 +284,7 @@ func (l *link) forward(c handler.Context, ln *lane, in *ingress, t *Transfer) fa
 			f fate
 			g *gate
 		)
-		if st := newStamp(p.id, in.from.id); p.flow == direct {
+		if st := newStamp(p.id, in.id); p.flow == direct {
 			to := p.sole
 			if to == nil {
 				to = p.owners[t.SLS]

@@ -72,19 +72,27 @@ func (h *Handler) network(id networkID) *network {
 	return nil
 }
 
+func (h *Handler) newNetwork(id networkID) *network {
+	return &network{networkID: id, bits: id.variant.wireBits(), h: h, spec: bareNetwork(id), keys: map[PointCode][]binding{}}
+}
+
+func bareNetwork(id networkID) *networkSpec {
+	return &networkSpec{networkID: id, routes: &routeTable{}}
+}
+
 func (h *Handler) applyNetworks() {
 	var networks []*network
 	for _, spec := range h.layout.networks {
 		n := h.network(spec.networkID)
 		if n == nil {
-			n = &network{networkID: spec.networkID, bits: spec.variant.wireBits(), h: h, keys: map[PointCode][]binding{}}
+			n = h.newNetwork(spec.networkID)
 		}
 		n.spec, networks = spec, append(networks, n)
 	}
 	// A network that is dropped must stop pointing into the list of ASs.
 	for _, n := range h.networks {
 		if !slices.Contains(networks, n) {
-			n.spec = &networkSpec{networkID: n.networkID, routes: &routeTable{}}
+			n.spec = bareNetwork(n.networkID)
 		}
 	}
 	h.networks = networks
@@ -122,21 +130,30 @@ func (h *Handler) applyServers() {
 
 // respecify changes what the members need not agree to.
 func (s *server) respecify(spec *serverSpec) {
-	known := map[route.Range]bool{}
-	for _, r := range s.spec.routes {
-		known[r] = true
-	}
+	known := s.spec.routes
 	for _, m := range s.members {
 		if spec.standby != s.spec.standby && !m.joined {
 			m.standby = spec.standby
 		}
 	}
 	s.spec = spec
-	fresh := s.suspect(slices.DeleteFunc(slices.Clone(spec.routes), func(r route.Range) bool { return known[r] }))
+	s.auditNew(known)
+	s.touch()
+}
+
+// auditNew asks about the routes of s that are not among the known ones.
+func (s *server) auditNew(known []route.Range) {
+	if slices.Equal(known, s.spec.routes) {
+		return
+	}
+	old := map[route.Range]bool{}
+	for _, r := range known {
+		old[r] = true
+	}
+	fresh := s.suspect(slices.DeleteFunc(slices.Clone(s.spec.routes), func(r route.Range) bool { return old[r] }))
 	if s.republish(); len(fresh) > 0 && s.plan.Load().flow != closed {
 		s.audit(fresh)
 	}
-	s.touch()
 }
 
 // configure makes the link a member of the ASs that the layout gives it.

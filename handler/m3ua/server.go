@@ -33,7 +33,6 @@ func (s asState) status() uint32 { return wire.ASInactive + uint32(s-asInactive)
 type server struct {
 	// Any goroutine may use these.
 	plan atomic.Pointer[plan]
-	id   uint32
 	serverID
 	h   *Handler
 	net *network
@@ -50,6 +49,7 @@ type server struct {
 	inbox []entry
 
 	// The rest belongs to the control goroutine.
+	id               uint32
 	spec             *serverSpec
 	dynamic, retired bool
 	// withdrawn keeps us from asking to be active.
@@ -78,13 +78,23 @@ type member struct {
 }
 
 func (h *Handler) newServer(spec *serverSpec, net *network) *server {
-	h.lastServerID = h.lastServerID%(1<<31-1) + 1
-	s := &server{id: h.lastServerID, serverID: spec.serverID, h: h, net: net, spec: spec}
+	s := &server{id: h.freeServerID(), serverID: spec.serverID, h: h, net: net, spec: spec}
 	s.turn.h, s.room.h, s.room.changed = h, h, func() {}
 	s.forget()
 	s.plan.Store(&plan{server: s})
 	h.servers[s.id] = s
 	return s
+}
+
+// maxServerID is the most that a stamp holds.
+const maxServerID = 1<<31 - 1
+
+func (h *Handler) freeServerID() uint32 {
+	for {
+		if h.lastServerID = h.lastServerID%maxServerID + 1; h.servers[h.lastServerID] == nil {
+			return h.lastServerID
+		}
+	}
 }
 
 // serverByID returns a stand-in for an AS that is no more.
@@ -172,14 +182,17 @@ func (m *member) activate() {
 
 // aim gives the member a target with its present routing context.
 func (m *member) aim() {
-	l, head := m.link, wire.NewHead(m.server.net.appearance, m.context)
-	if m.target != nil && m.target.head == head {
-		return
+	if m.target == nil || m.target.context != m.context {
+		m.target = m.server.newTarget(m.link, m.context)
 	}
-	m.target = &target{assoc: l.assoc, user: l.user, sent: l.sent, head: head, link: l}
-	for sls := range m.target.streams {
-		m.target.streams[sls] = uint8(sls % max(l.dataStreams(), 1))
+}
+
+func (s *server) newTarget(l *link, context wire.Optional) *target {
+	to := &target{assoc: l.assoc, user: l.user, sent: l.sent, head: wire.NewHead(s.net.appearance, context), link: l, context: context}
+	for sls := range to.streams {
+		to.streams[sls] = uint8(sls % max(l.dataStreams(), 1))
 	}
+	return to
 }
 
 // deactivate stops traffic to the member. What we send it next waits until the

@@ -138,6 +138,11 @@ func (s *server) opened(open bool) {
 // available: RFC 4666 §4.5.3 lets a gateway keep silent.
 func (s *server) audit(routes []route.Range) {
 	s.sendAudit(routes)
+	s.resumeAudit()
+}
+
+// resumeAudit waits for the answers to an audit that has been sent.
+func (s *server) resumeAudit() {
 	s.auditing.start(s.h, s.h.layout.timers.Ack, func() {
 		var silent []route.Range
 		for run := range s.learned.Runs(route.All) {
