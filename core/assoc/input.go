@@ -135,7 +135,7 @@ func (a *Association) handleControl(c codec.Chunk, from *path, d *Datagram) bool
 	e.counters[inCtrlChunks]++
 	switch t := c.Type(); t {
 	case codec.TypeSack:
-		a.handleSack(c)
+		a.handleSack(c, from)
 	case codec.TypeHeartbeat:
 		a.handleHeartbeat(c, from, d)
 	case codec.TypeHeartbeatAck:

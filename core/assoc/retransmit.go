@@ -44,7 +44,6 @@ func (a *Association) t3Expired(p *path) {
 	t.urgent = true // E3
 	if probing {
 		a.errors = 0
-		a.revive(p)
 		a.e.counters[zeroWindowProbes]++
 		return
 	}

@@ -17,7 +17,7 @@ type pathAck struct {
 	lost   bool
 }
 
-func (a *Association) handleSack(c codec.Chunk) {
+func (a *Association) handleSack(c codec.Chunk, from *path) {
 	sack, ok := c.Sack()
 	switch pk := &a.e.packet; {
 	case !ok:
@@ -27,7 +27,9 @@ func (a *Association) handleSack(c codec.Chunk) {
 		a.e.counters[dropGapLimit]++ // one walk of the queue is all that a packet gets
 	default:
 		pk.sack = true
-		a.processAck(sack.CumTSNAck(), sack)
+		if a.processAck(sack.CumTSNAck(), sack); a.tx.windowClosed && from.flight > 0 {
+			a.revive(from) // it answers our probes, though it acknowledges none
+		}
 	}
 }
 
@@ -56,7 +58,7 @@ func (a *Association) processAck(cum codec.TSN, sack codec.Sack) {
 		}
 		a.freeSent(c)
 	}
-	t.cumTSNAck, t.heard = cum, true
+	t.cumTSNAck = cum
 	if t.fastRecovery && !cum.Before(t.recoveryExit) { // iv
 		t.fastRecovery = false
 	}
@@ -176,6 +178,7 @@ func (a *Association) creditPaths(acks []pathAck) {
 func (a *Association) takeWindow(window uint32, gaps bool) {
 	t := &a.tx
 	t.setPeerWindow(window)
+	t.heard = true
 	was := t.windowClosed
 	t.windowClosed = t.sent.head != nil && t.peerWindow < len(t.sent.head.data)
 	if was && !t.windowClosed && !gaps {

@@ -20,8 +20,7 @@ func (w *world) planFaults() {
 	if len(sc.subnets) > 1 && w.chance(0.2) {
 		w.after(w.upTo(sc.calm), func() {
 			w.logf("subnet 0 goes dark for good")
-			w.net.wires[0][0].cuts++
-			w.net.wires[0][1].cuts++
+			w.net.dark = true
 		})
 	}
 }

@@ -17,6 +17,8 @@ type network struct {
 	w *world
 	// wires is indexed by subnet and by the receiving host.
 	wires [3][2]wire
+	// dark says that subnet 0 is cut for good.
+	dark bool
 }
 
 // wire is one direction of a subnet.
@@ -55,7 +57,7 @@ func (n *network) send(from *host, d *assoc.Datagram) {
 	wire, sc := &n.wires[sub][to.index], &w.scenario
 	stormy, fate := w.now < sc.calm, ""
 	switch {
-	case wire.cuts > 0 || from.unplugged[sub] > 0 || to.unplugged[sub] > 0:
+	case wire.cuts > 0 || sub == 0 && n.dark || from.unplugged[sub] > 0 || to.unplugged[sub] > 0:
 		fate = "cut"
 	case wire.mtu != 0 && size > wire.mtu:
 		if fate = "too big"; wire.icmp {
@@ -107,7 +109,7 @@ func (n *network) checkPacket(from *host, d *assoc.Datagram) int {
 		size = min(size, int(d.FragmentAt))
 		w.see("IP fragments")
 	}
-	if size > w.scenario.subnets[subnetOf(d.Remote)].mtu {
+	if r, ok := from.Route(d.Remote); ok && size > r.MTU {
 		w.failf("a packet of %d bytes for %v is too big for its route", size, d.Remote)
 	}
 	if !slices.Contains(from.addrs, d.Local) || d.Local.Is4() != d.Remote.Is4() {

@@ -3,6 +3,7 @@ package sim
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -200,7 +201,24 @@ func (u *user) mayEndBy(r assoc.Reason) bool {
 	case assoc.OverLimit:
 		return u.s.h.side.memory != 0
 	}
-	return sc.harsh || u.w.result.Seen["down: "+assoc.OverLimit.String()] > 0
+	return sc.harsh || u.w.result.Seen["down: "+assoc.OverLimit.String()] > 0 || u.stranded()
+}
+
+// stranded reports whether one end's only confirmed path has gone dark during the
+// shutdown, when heartbeats can no longer confirm another (RFC 9260 §8.3).
+func (u *user) stranded() bool {
+	for _, other := range u.w.users {
+		if other.pair != u.pair || !other.closing || other.released || other.s.dead || !u.w.net.dark {
+			continue
+		}
+		st := other.association().Status()
+		if st.SendMemory == 0 && !slices.ContainsFunc(st.Paths, func(p assoc.PathStatus) bool {
+			return subnetOf(p.Remote) != 0 && p.State != assoc.PathUnconfirmed
+		}) {
+			u.w.see("stranded")
+		}
+	}
+	return u.w.result.Seen["stranded"] > 0
 }
 
 // Release implements assoc.User.
