@@ -106,9 +106,12 @@ func (a *Association) retransmit(s Sink) bool {
 			}
 		}
 		p := a.retransmitPath(c)
-		// A closed window gets one chunk at a time, unless they fill its holes.
+		// A closed window gets one chunk at a time. If it has holes to fill, then after
+		// a timeout it gets one packet at a time: the answer to a second would pass
+		// for an answer to the first, and hide its loss for ever.
 		probing := t.windowClosed && t.gapAcked == 0
-		if !t.urgent && (!p.mayTransmit() || probing && t.outstanding > 0) {
+		alone := probing || t.windowClosed && c.marks&markTimedOut != 0
+		if !t.urgent && (!p.mayTransmit() || alone && t.outstanding > 0) {
 			return true
 		}
 		var b codec.Builder

@@ -21,6 +21,7 @@ func (w *world) planFaults() {
 		w.after(w.upTo(sc.calm), func() {
 			w.logf("subnet 0 goes dark for good")
 			w.net.dark = true
+			w.after(sc.patience()/2, w.abortStranded)
 		})
 	}
 }
@@ -81,6 +82,17 @@ func (w *world) withSomeUser(f func(*user)) {
 
 func (w *world) abort() {
 	w.withSomeUser(func(u *user) { u.association().Abort([]byte("bye")) })
+}
+
+// abortStranded spares the run a thousand retries that cannot succeed.
+func (w *world) abortStranded() {
+	for _, u := range w.users {
+		u.after(0, func() {
+			if u.open() && u.stranded() {
+				u.association().Abort(nil)
+			}
+		})
+	}
 }
 
 // meddle calls a primitive that must not disturb the traffic.

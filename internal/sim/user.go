@@ -117,14 +117,18 @@ func (u *user) finish(poll time.Duration) {
 	if u.closing || u.down {
 		return
 	}
+	ends, busy := 0, false
 	for _, other := range u.w.users {
-		if !u.s.h.side.hasty && other.pair == u.pair && other.up && other.open() &&
-			(other.sending() || other.association().Status().SendMemory > 0) {
-			u.after(poll, func() { u.finish(poll + poll/2) })
-			return
+		if other.pair == u.pair && other.open() {
+			ends++
+			busy = busy || other.sending() || other.association().Status().SendMemory > 0
 		}
 	}
-	u.association().Shutdown()
+	if ends == 2 && busy && !u.s.h.side.hasty {
+		u.after(poll, func() { u.finish(poll + poll/2) })
+	} else {
+		u.association().Shutdown()
+	}
 }
 
 // Deliver implements assoc.User.
@@ -201,7 +205,10 @@ func (u *user) mayEndBy(r assoc.Reason) bool {
 	case assoc.OverLimit:
 		return u.s.h.side.memory != 0
 	}
-	return sc.harsh || u.w.result.Seen["down: "+assoc.OverLimit.String()] > 0 || u.stranded()
+	// A cookie left over from a collision may open an association that the peer
+	// knows nothing of, once the real one has ended.
+	leftover := slices.ContainsFunc(u.w.users[:u.index], func(old *user) bool { return old.pair == u.pair && old.reason == assoc.Shutdown })
+	return sc.harsh || leftover && r == assoc.PeerAbort || u.w.result.Seen["down: "+assoc.OverLimit.String()] > 0 || u.stranded()
 }
 
 // stranded reports whether one end's only confirmed path has gone dark during the
