@@ -25,7 +25,12 @@ func Wants(tables []string, names ...string) bool {
 }
 
 // Title is the name of a handler's table in a report and in Status.Omitted.
-func (t *Table) Title() string { return t.Handler + " " + t.Name }
+func (t *Table) Title() string {
+	if t.Handler == t.Name {
+		return t.Name
+	}
+	return t.Handler + " " + t.Name
+}
 
 // Render writes the chosen tables for a person to read, with every cell escaped.
 func (s *Status) Render(w io.Writer, tables []string) {

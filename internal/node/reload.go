@@ -85,7 +85,7 @@ func (n *Node) logAdmission() {
 	case a.PeersOnly:
 		log.Info("only configured peers get in", peers)
 	case len(a.Allow) == 0:
-		log.Info("any peer on the interfaces' own subnets gets in, and may register (narrow that with --allow or a config file)", allow, peers)
+		log.Info("any peer on the interfaces' own subnets gets in (narrow that with --allow or a config file)", allow, peers)
 	default:
 		log.Info("any peer in the allowed networks gets in", allow, peers)
 	}

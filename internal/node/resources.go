@@ -5,8 +5,10 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"os"
 	"runtime"
 	"slices"
+	"strings"
 	"sync"
 
 	"github.com/linkset-gw/linkset/internal/admin"
@@ -34,7 +36,9 @@ type resources struct {
 // acquire opens the resources for a validated configuration.
 func acquire(c *Config) (r *resources, err error) {
 	r = new(resources)
-	if err := r.openLink(c); err != nil {
+	if err := r.openLink(c); errors.Is(err, os.ErrPermission) && c.IO != "udp" {
+		return nil, fmt.Errorf(`%w; "gateway check --iface %s" prints the setcap command`, err, strings.Join(c.Interfaces, ","))
+	} else if err != nil {
 		return nil, err
 	}
 	// Ports go before the listeners: to a second gateway started by mistake, the
@@ -78,10 +82,10 @@ func (r *resources) openLink(c *Config) (err error) {
 		return nil
 	}
 	r.passed = []string{"afxdp: " + passed.Error()}
-	if r.link, err = rawsock.Open(lc); err != nil {
+	if r.link, err = rawsock.Open(lc); err != nil && err.Error() != passed.Error() {
 		return fmt.Errorf("%w; AF_XDP failed before it: %w", err, passed)
 	}
-	return nil
+	return err
 }
 
 func (r *resources) serve(ports []uint16) error {

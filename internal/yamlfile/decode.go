@@ -133,6 +133,10 @@ func (d *decoder) structure(n *node, v reflect.Value, others []string) error {
 				return err
 			}
 		} else if !slices.ContainsFunc(others, func(key string) bool { return sameKey(key, p.key) }) {
+			if _, near := text.Nearest(p.key, keys()); !near && n.flow && p.value.kind == null {
+				d.line = p.line // not named: it may be the tail of a password
+				return d.errorf("a word in the braces is no key and has no value (quote a value that contains a comma)")
+			}
 			d.enter(p.key, p.line)
 			return d.errorf("unknown key (%s)", text.Suggest(p.key, keys()))
 		}

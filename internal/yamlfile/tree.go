@@ -41,6 +41,7 @@ type node struct {
 	kind  kind
 	line  int
 	size  int // the nodes below this one
+	flow  bool // a mapping in braces
 	text  string
 	items []*node
 	pairs []pair
@@ -146,7 +147,8 @@ func syntaxError(err error) *Error {
 	return fault
 }
 
-// builder turns the parser's tree into nodes, and keeps the first fault.
+// builder turns the parser's tree into nodes, and keeps the first fault. A fault
+// quotes no value, since what looks like an alias or a tag may be a password.
 type builder struct {
 	anchors map[string]*node
 	aliased int
@@ -170,7 +172,7 @@ func (b *builder) build(from ast.Node) *node {
 		return b.alias(v.Value.GetToken().Value, n)
 	case *ast.TagNode:
 		if v.Start.Value != "!!str" {
-			b.fail(n.line, "the tag %s has no meaning here (remove it, or quote the value)", v.Start.Value)
+			b.fail(n.line, "a tag, which starts with !, has no meaning here (remove it, or quote the value)")
 		}
 		return b.build(v.Value)
 	case *ast.MappingKeyNode:
@@ -183,6 +185,7 @@ func (b *builder) build(from ast.Node) *node {
 			n.size += child.size + 1
 		}
 	case *ast.MappingNode:
+		n.flow = v.IsFlowStyle
 		b.fill(n, v.Values)
 	case *ast.MappingValueNode:
 		b.fill(n, []*ast.MappingValueNode{v})
@@ -200,7 +203,7 @@ func (b *builder) build(from ast.Node) *node {
 func (b *builder) alias(name string, empty *node) *node {
 	target, ok := b.anchors[name]
 	if !ok {
-		b.fail(empty.line, "*%s has no anchor (define &%s above it, or quote the value)", name, name)
+		b.fail(empty.line, "an alias, which starts with *, has no anchor (define it above with &, or quote the value)")
 		return empty
 	}
 	if b.aliased += target.size; b.aliased > maxAliased {

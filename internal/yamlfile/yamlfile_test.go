@@ -139,7 +139,7 @@ func TestErrors(t *testing.T) {
 		{"name:x", "a space after each colon"},
 		{"name: a\n---\nname: b", "f:3: a second document"},
 		{"name: *nowhere", "has no anchor"},
-		{"name: !include x", "the tag !include has no meaning"},
+		{"name: !include x", "a tag, which starts with !, has no meaning"},
 		{"name: Z\xfcrich", "f:1: a character that is not UTF-8"},
 		{"name: a\x1b[2J", "control character"},
 		{`"\e[2J": 1`, `\u001b[2J: unknown key`},
