@@ -13,7 +13,7 @@ import (
 )
 
 // Handler is an upper layer. It may also implement [Starter], [Stopper],
-// [Reporter], [Commander], [Portable], [Drainer] and prometheus.Collector. Use a
+// [Reporter], [Commander], [Portable], [Negotiator], [Drainer] and prometheus.Collector. Use a
 // comparable type, such as a pointer: one value may serve several ports.
 type Handler interface {
 	// Open is called on the shard when an association comes up. To refuse the

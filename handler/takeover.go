@@ -12,8 +12,19 @@ type Portable interface {
 	// Restore runs in the new process, after Start and in place of Open. It
 	// returns a session for each association, in the same order; their IDs are
 	// unchanged. Held messages are offered again afterwards. An error refuses
-	// the take-over.
+	// the take-over. What it queues or sends waits until the take-over is certain.
 	Restore(state []byte, open []Association) ([]Session, error)
+}
+
+// Negotiator is a [Portable] handler that can refuse a take-over before anything
+// pauses. Both methods run on the control goroutine.
+type Negotiator interface {
+	// Terms runs in the old process, and describes what a successor must be able
+	// to carry on.
+	Terms() ([]byte, error)
+	// Accept runs in the new process, after Start. Its error names the change of
+	// configuration that cannot be carried over.
+	Accept(terms []byte) error
 }
 
 // Drainer is a [Portable] handler that has work in progress on goroutines of

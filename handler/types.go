@@ -19,6 +19,27 @@ type (
 	PathOptions = assoc.PathOptions
 	// Status is a snapshot of an association and its paths.
 	Status = assoc.Status
+	// State is where an association is in its life.
+	State = assoc.State
+	// PathStatus is a snapshot of one path.
+	PathStatus = assoc.PathStatus
+	// PathState is the reachability of a peer address.
+	PathState = assoc.PathState
+)
+
+// RFCParams returns the parameters that RFC 9260 §16 recommends.
+func RFCParams() Params { return assoc.RFCParams() }
+
+// SignalingParams returns timers tight enough for SS7 on a managed network.
+func SignalingParams() Params { return assoc.SignalingParams() }
+
+// The values of [PathState], described at [assoc.PathState].
+const (
+	PathActive            = assoc.PathActive
+	PathPotentiallyFailed = assoc.PathPotentiallyFailed
+	PathInactive          = assoc.PathInactive
+	PathUnconfirmed       = assoc.PathUnconfirmed
+	PathBarred            = assoc.PathBarred
 )
 
 // The kinds of [Event], described at [assoc.EventKind].

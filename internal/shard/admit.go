@@ -16,7 +16,7 @@ type gate shard
 func (g *gate) Admit(localPort uint16, peer netip.AddrPort) *assoc.Params {
 	r := g.group.rules.Load()
 	gr, configured := r.offer(localPort, peer)
-	if gr.host == nil || g.group.closing.Load() {
+	if gr.host == nil || gr.host.leaving.Load() || g.group.closing.Load() {
 		return nil
 	}
 	if !configured && !r.allows(peer.Addr()) {

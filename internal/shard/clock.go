@@ -2,6 +2,7 @@ package shard
 
 import (
 	"container/heap"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -14,7 +15,7 @@ import (
 type clock struct {
 	virtual func() time.Duration
 	base    time.Time
-	atBase  time.Duration
+	atBase  atomic.Int64
 }
 
 // virtualEpoch is the date at which virtual time is zero.
@@ -23,14 +24,24 @@ var virtualEpoch = time.Date(2000, time.January, 1, 0, 0, 0, 0, time.UTC)
 func newClock(virtual func() time.Duration) *clock {
 	var ts unix.Timespec
 	_ = unix.ClockGettime(unix.CLOCK_MONOTONIC, &ts) // Linux always has this clock
-	return &clock{virtual, time.Now(), time.Duration(ts.Nano())}
+	c := &clock{virtual: virtual, base: time.Now()}
+	c.atBase.Store(ts.Nano())
+	return c
+}
+
+// follow sets the clock to a time just read on another, if the two disagree, as
+// they do between time namespaces.
+func (c *clock) follow(then time.Duration) {
+	if ahead := c.now() - then; ahead < 0 || ahead > time.Minute {
+		c.atBase.Add(-int64(ahead))
+	}
 }
 
 func (c *clock) now() time.Duration {
 	if c.virtual != nil {
 		return c.virtual()
 	}
-	return c.atBase + time.Since(c.base)
+	return time.Duration(c.atBase.Load()) + time.Since(c.base)
 }
 
 func (c *clock) date() time.Time {

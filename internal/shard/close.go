@@ -41,7 +41,13 @@ func (g *Group) Shutdown(ctx context.Context) error {
 
 // Close stops the shards, then the handlers. Sessions that remain hear Down and
 // Close; their peers hear nothing.
-func (g *Group) Close() {
+func (g *Group) Close() { g.close(false) }
+
+// Abandon is Close for a group whose associations live on in another: their
+// sessions hear nothing more.
+func (g *Group) Abandon() { g.close(true) }
+
+func (g *Group) close(abandon bool) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if g.closed {
@@ -50,10 +56,16 @@ func (g *Group) Close() {
 	g.closed = true
 	g.closing.Store(true)
 	for _, s := range g.shards {
+		quit := func() {
+			if s.quit = true; abandon {
+				s.each((*conn).disown)
+			}
+			s.pause = pause{}
+		}
 		if g.running.Load() {
-			s.post(func() { s.quit = true })
+			s.post(quit)
 		} else {
-			s.quit = true
+			quit()
 			s.stop()
 		}
 	}
@@ -66,18 +78,29 @@ func (g *Group) Close() {
 
 // stop ends what is left on a shard whose loop has ended.
 func (s *shard) stop() {
-	s.each(func(c *conn) { c.assoc.Abort(nil) })
+	s.each(func(c *conn) {
+		if c.assoc != nil {
+			c.assoc.Abort(nil)
+		}
+	})
 	for s.readMail() {
 	}
 	s.each(func(c *conn) {
-		c.deaf = true
-		c.assoc.Resume()
+		if c.deaf = true; c.assoc != nil {
+			c.assoc.Resume()
+		}
 	})
 	if n := s.drops[dropUndelivered]; n > 0 {
 		s.group.warn("stopped with messages that their handler had not taken", zap.Uint64("messages", n))
 	}
 	s.stopped.Store(true)
 	s.readLateMail()
+}
+
+// disown cuts a conn off from its session and its association.
+func (c *conn) disown() {
+	c.transit.Or(transitClosed)
+	c.session, c.assoc, c.down = nil, nil, nil
 }
 
 // each visits every association at once.

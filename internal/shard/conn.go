@@ -25,8 +25,8 @@ type conn struct {
 	deaf bool
 	// congested is set from a Congested event until the next Writable.
 	congested bool
-	// up tells that the handshake succeeded; ended, that the session heard Down.
-	up, ended bool
+	// up tells that the handshake succeeded.
+	up bool
 	// ownParams tells that the handler, not the policy, chose the parameters.
 	ownParams bool
 	// owed is the budget of messages that reached a full send buffer.
@@ -57,15 +57,15 @@ func (c *conn) Resume() {
 }
 
 func (c *conn) resume() {
-	if c.resuming.Store(false); c.assoc != nil {
+	if c.resuming.Store(false); c.assoc != nil && !c.shard.pause.on {
 		c.assoc.Resume()
 	}
 }
 
 // request has the shard call f, if the association is still there by then.
 func (c *conn) request(f func(a *assoc.Association)) {
-	c.shard.post(func() {
-		if c.shard.lively = true; c.assoc != nil {
+	c.shard.change(func() {
+		if c.assoc != nil {
 			f(c.assoc)
 		}
 	})

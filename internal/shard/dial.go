@@ -32,29 +32,57 @@ type dials struct {
 	mu     sync.Mutex
 	active map[*dialer]uint64
 	made   uint64
+	// standby keeps new dialers waiting, with no shard.
+	standby bool
+	// orphans are restored dialers, which only stand beside their associations
+	// until this process asks for the same dial.
+	orphans map[dialKey][]*dialer
 }
 
-// add gives d the next shard in turn.
-func (ds *dials) add(d *dialer, shards []*shard) {
+func (ds *dials) add(d *dialer) {
 	ds.mu.Lock()
 	defer ds.mu.Unlock()
 	if ds.active == nil {
 		ds.active = map[*dialer]uint64{}
 	}
-	ds.active[d], d.shard = ds.made, shards[ds.made%uint64(len(shards))]
-	ds.made++
+	ds.active[d] = ds.made
+	if ds.made++; !ds.standby {
+		ds.launch(d)
+	}
 }
 
-func (ds *dials) remove(d *dialer) {
+// launch gives d an orphan's association, or else the next shard in turn.
+func (ds *dials) launch(d *dialer) {
+	if len(ds.orphans) > 0 && d.Reconnect {
+		key := keyOf(d.host, &d.Dial)
+		if list := ds.orphans[key]; len(list) > 0 {
+			ds.orphans[key], d.shard = list[1:], list[0].shard
+			d.shard.change(func() { d.adopt(list[0]) })
+			return
+		}
+	}
+	shards := d.host.group.shards
+	d.shard = shards[ds.active[d]%uint64(len(shards))]
+	d.shard.change(d.attempt)
+}
+
+// remove reports whether d was in the set and had yet to be launched.
+func (ds *dials) remove(d *dialer) (waiting bool) {
 	ds.mu.Lock()
 	defer ds.mu.Unlock()
+	_, active := ds.active[d]
 	delete(ds.active, d)
+	return active && d.shard == nil
 }
 
 // list returns them oldest first.
 func (ds *dials) list() []*dialer {
 	ds.mu.Lock()
 	defer ds.mu.Unlock()
+	return ds.sorted()
+}
+
+func (ds *dials) sorted() []*dialer {
 	return slices.SortedFunc(maps.Keys(ds.active), func(a, b *dialer) int { return cmp.Compare(ds.active[a], ds.active[b]) })
 }
 
@@ -138,21 +166,34 @@ func (d *dialer) request(g *Group) assoc.Dial {
 	return req
 }
 
-func (d *dialer) start() {
-	g := d.host.group
-	g.dials.add(d, g.shards)
-	d.shard.post(d.attempt)
+func (d *dialer) start() { d.host.group.dials.add(d) }
+
+// adopt takes the place of a restored dialer, and its port.
+func (d *dialer) adopt(orphan *dialer) {
+	c := orphan.conn
+	if c == nil {
+		d.attempt()
+		return
+	}
+	d.port, orphan.port = orphan.port, d.port
+	d.conn, c.dialer, orphan.conn = c, d, nil
+	orphan.finish()
 }
 
 // stop gives up a handshake in progress and all further attempts. Any goroutine
 // may call it.
 func (d *dialer) stop() {
-	d.host.group.dials.remove(d)
-	d.shard.post(func() {
+	if d.host.group.dials.remove(d) {
+		d.releasePort()
+	}
+	if d.shard == nil {
+		return
+	}
+	d.shard.change(func() {
 		d.stopped = true
 		if d.conn == nil {
 			d.finish()
-		} else if !d.conn.up {
+		} else if !d.conn.up && d.conn.assoc != nil {
 			d.conn.assoc.Abort(nil)
 		}
 	})
@@ -164,7 +205,10 @@ func (d *dialer) attempt() {
 		d.finish()
 		return
 	}
-	s.lively = true
+	if s.pause.on || d.host.leaving.Load() {
+		d.timer = s.timers.add(s.now+firstBackOff, d.attempt)
+		return
+	}
 	c := &conn{shard: s, host: d.host, dialer: d, ownParams: d.Params != nil}
 	c.info = handler.Info{Peer: d.Name, Outgoing: true, LocalPort: d.port}
 	var err error

@@ -40,6 +40,9 @@ type Config struct {
 	Clock func() time.Duration
 	// Seed, if not zero, makes tags, keys and ports repeatable, for tests.
 	Seed uint64
+	// Standby is for a group that will Restore another's state: it dials nobody
+	// before Resume.
+	Standby bool
 }
 
 // Group is the shards of one gateway, which act as one SCTP endpoint.
@@ -47,15 +50,19 @@ type Group struct {
 	shards   []*shard
 	endpoint *assoc.Endpoint
 	checksum Checksum
-	log      *zap.Logger
-	clock    *clock
-	rules    atomic.Pointer[rules]
-	tap      atomic.Pointer[Tap]
+	// maxAssociations is zero for the default.
+	maxAssociations int
+	log             *zap.Logger
+	clock           *clock
+	rules           atomic.Pointer[rules]
+	tap             atomic.Pointer[Tap]
 	// closing is set once no new association is wanted.
 	closing atomic.Bool
 	// explained has a bit for each kind of drop whose cure the log has given.
 	explained atomic.Uint32
 	panics    atomic.Uint64
+	// barriers counts those that have begun and not yet reached their host.
+	barriers atomic.Int64
 
 	// chores is the group's own control goroutine, for logs and system calls that
 	// must not hold up a shard.
@@ -63,6 +70,8 @@ type Group struct {
 	hosts  atomic.Pointer[[]*host]
 	ports  ports
 	dials  dials
+	// undo takes back what Drain asked of the handlers.
+	undo []func()
 
 	mu      sync.Mutex // orders Start, SetPolicy and Close
 	initial Policy
@@ -83,14 +92,17 @@ func New(c Config) (*Group, error) {
 	if err := c.Policy.validate(); err != nil {
 		return nil, err
 	}
-	g := &Group{checksum: c.Checksum, log: cmp.Or(c.Log, zap.NewNop()), clock: newClock(c.Clock), initial: c.Policy}
+	g := &Group{
+		checksum: c.Checksum, maxAssociations: c.Limits.Associations,
+		log: cmp.Or(c.Log, zap.NewNop()), clock: newClock(c.Clock), initial: c.Policy,
+	}
 	g.chores = newHost(g, nil)
 	g.hosts.Store(new([]*host))
 	g.rules.Store(new(rules))
 
 	keys := newKeySource(c.Seed)
 	g.ports.init(c.Link, g.chores, keys.Uint64())
-	g.dials.encapsulated = info.UDPPort != 0
+	g.dials.encapsulated, g.dials.standby = info.UDPPort != 0, c.Standby
 	g.endpoint = assoc.NewEndpoint(assoc.EndpointConfig{
 		Shards: len(ports), Secret: nextKey(keys), Limits: c.Limits,
 		ShardOf: func(t codec.Tag) int { return c.Steering.Shard(uint32(t)) },
@@ -136,13 +148,12 @@ func (g *Group) Run() {
 		return
 	}
 	for _, s := range g.shards {
-		core := claimCore()
+		s.core = claimCore()
 		g.loops.Go(func() {
-			defer core.release()
-			if err := core.pin(); err != nil {
-				g.log.Warn("a shard is not pinned to a core", zap.Int("shard", s.index), zap.Error(err))
-			} else {
-				s.core = core.number
+			defer s.core.release()
+			if err := s.core.pin(); err != nil {
+				s.core.number = -1
+				g.warn("a shard is not pinned to a core", zap.Int("shard", s.index), zap.Error(err))
 			}
 			s.run()
 		})

@@ -3,6 +3,7 @@ package shard
 import (
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"go.uber.org/zap"
@@ -22,12 +23,26 @@ type host struct {
 	// done is nil unless the goroutine was launched, and closed when it has ended.
 	done chan struct{}
 
+	// leaving refuses associations, because they would not survive a take-over.
+	leaving atomic.Bool
+
 	mu     sync.Mutex
-	queue  []func()
+	queue  []task
 	timers timers
-	// ending is set when the queue is being emptied for the last time, and ended
-	// once it has been.
-	ending, ended bool
+	// asked counts the calls of Do.
+	asked uint64
+	// still stops the timers. held also parks what the handler queues.
+	still, held bool
+	parked      []task
+	// ended is set once the queue has been emptied for the last time.
+	ended bool
+}
+
+// task is a function for the control goroutine. One of the gateway's own runs even
+// while the handler's are held.
+type task struct {
+	run func()
+	own bool
 }
 
 func newHost(g *Group, h handler.Handler) *host {
@@ -41,10 +56,21 @@ func (h *host) Now() time.Time { return h.group.clock.date() }
 
 func (h *host) Logger() *zap.Logger { return h.group.log }
 
-func (h *host) Do(f func()) {
+func (h *host) Do(f func()) { h.enqueue(task{f, false}) }
+
+func (h *host) serve(f func()) { h.enqueue(task{f, true}) }
+
+func (h *host) enqueue(t task) {
 	h.mu.Lock()
-	if !h.ended {
-		h.queue = append(h.queue, f)
+	switch {
+	case h.ended:
+	case t.own:
+		h.queue = append(h.queue, t)
+	case h.held:
+		h.parked = append(h.parked, t)
+	default:
+		h.queue = append(h.queue, t)
+		h.asked++
 	}
 	h.mu.Unlock()
 	h.nudge()
@@ -75,7 +101,13 @@ func (h *host) After(d time.Duration, f func()) (cancel func()) {
 // and the second covers what they asked of other shards.
 func (h *host) Barrier(f func()) {
 	g := h.group
-	g.afterAll(func() { g.afterAll(func() { h.Do(f) }) })
+	g.barriers.Add(1)
+	g.afterAll(func() {
+		g.afterAll(func() {
+			h.Do(f)
+			g.barriers.Add(-1)
+		})
+	})
 }
 
 func (h *host) Dial(spec handler.Dial) (stop func(), err error) {
@@ -94,8 +126,8 @@ func (h *host) step(next *time.Duration) (busy bool) {
 	queue := h.queue
 	h.queue = nil
 	h.mu.Unlock()
-	for _, f := range queue {
-		h.call(f)
+	for _, t := range queue {
+		h.call(t.run)
 	}
 	now := h.group.clock.now()
 	for range slice {
@@ -113,7 +145,7 @@ func (h *host) step(next *time.Duration) (busy bool) {
 func (h *host) dueTimer(now time.Duration, next *time.Duration) func() {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if h.ending {
+	if h.still {
 		return nil
 	}
 	f := h.timers.pop(now)
@@ -159,7 +191,7 @@ func (h *host) run() {
 // end runs what is queued, and what that queues in turn, then stops the handler.
 func (h *host) end() {
 	h.mu.Lock()
-	h.ending = true
+	h.still = true
 	h.mu.Unlock()
 	rounds := 0
 	var finish func()
@@ -169,12 +201,12 @@ func (h *host) end() {
 		h.ended = len(h.queue) == 0 || rounds > slice
 		h.mu.Unlock()
 		if !h.ended {
-			h.Do(finish)
+			h.serve(finish)
 		} else if s, ok := h.handler.(handler.Stopper); ok {
 			s.Stop()
 		}
 	}
-	if h.Do(finish); h.done != nil {
+	if h.serve(finish); h.done != nil {
 		<-h.done
 		return
 	}

@@ -31,7 +31,7 @@ type shard struct {
 	seal.Seal
 	group  *Group
 	index  int
-	core   int
+	core   core
 	engine *assoc.Engine
 	port   link.Port
 	now    time.Duration
@@ -52,16 +52,19 @@ type shard struct {
 	// emptied, if not nil, is closed when the last association has gone.
 	emptied chan struct{}
 	quit    bool
+	pause   pause
 
 	mail     mailbox
 	sleeping atomic.Bool
+	// nudge wakes a paused shard, which may not use its port.
+	nudge chan struct{}
 	// Once stopped is set, whoever holds late reads the mail.
 	stopped atomic.Bool
 	late    sync.Mutex
 }
 
 func newShard(g *Group, index int, port link.Port, seed uint64) *shard {
-	s := &shard{group: g, index: index, core: -1, port: port, jitter: rand.New(rand.NewPCG(seed, 0))}
+	s := &shard{group: g, index: index, core: core{number: -1}, nudge: make(chan struct{}, 1), port: port, jitter: rand.New(rand.NewPCG(seed, 0))}
 	s.out.shard = s
 	s.mail.init()
 	return s
@@ -81,7 +84,7 @@ func (s *shard) run() {
 		if s.lively {
 			s.lively, spinUntil = false, s.now+spinFor
 		}
-		if worked = busy; !busy && s.now >= spinUntil {
+		if worked = busy; !busy && (s.now >= spinUntil || s.pause.on) {
 			s.sleep()
 		}
 	}
@@ -90,6 +93,9 @@ func (s *shard) run() {
 
 // round is the way of a packet. It reports whether anything happened.
 func (s *shard) round() (busy bool) {
+	if s.pause.on {
+		return s.readMail()
+	}
 	n := s.port.Receive(s.in.packets[:])
 	s.now = s.group.clock.now()
 	s.engine.SetTime(s.now)
@@ -118,7 +124,12 @@ func (s *shard) round() (busy bool) {
 	return busy || s.mail.pending()
 }
 
-func (s *shard) deadline() time.Duration { return min(s.engine.Deadline(), s.timers.deadline()) }
+func (s *shard) deadline() time.Duration {
+	if s.pause.on {
+		return assoc.Never
+	}
+	return min(s.engine.Deadline(), s.timers.deadline())
+}
 
 func (s *shard) sleep() {
 	wait := min(s.deadline()-s.now, longestWait)
@@ -126,7 +137,11 @@ func (s *shard) sleep() {
 		wait = min(wait, starvedWait)
 	}
 	s.sleeping.Store(true)
-	if wait > 0 && !s.mail.pending() {
+	switch {
+	case s.mail.pending():
+	case s.pause.on:
+		<-s.nudge
+	case wait > 0:
 		s.port.Wait(wait)
 	}
 	s.sleeping.Store(false)
@@ -140,7 +155,7 @@ func (s *shard) sweep(visit func(*conn), done func()) {
 	step = func() {
 		for range slice {
 			var a *assoc.Association
-			if a, cursor = s.engine.Next(cursor); a == nil {
+			if a, cursor = s.engine.Next(cursor); a == nil || s.quit {
 				done()
 				return
 			}

@@ -45,14 +45,19 @@ func claimCore() core {
 	}
 	if f, err := os.OpenFile(os.DevNull, os.O_WRONLY, 0); err == nil {
 		for _, n := range allowedCores {
-			lock := unix.Flock_t{Type: unix.F_WRLCK, Start: coreLocks + int64(n), Len: 1}
-			if unix.FcntlFlock(f.Fd(), unix.F_OFD_SETLK, &lock) == nil {
-				return core{n, f}
+			if c := (core{n, f}); c.mark(unix.F_WRLCK) {
+				return c
 			}
 		}
 		f.Close()
 	}
 	return core{number: allowedCores[int(shared.Add(1)-1)%len(allowedCores)]}
+}
+
+// mark takes the core's lock, or with F_UNLCK offers the core to a successor.
+func (c core) mark(how int16) bool {
+	lock := unix.Flock_t{Type: how, Start: coreLocks + int64(c.number), Len: 1}
+	return c.lock != nil && unix.FcntlFlock(c.lock.Fd(), unix.F_OFD_SETLK, &lock) == nil
 }
 
 // pin binds the calling goroutine to the core for good: its thread ends with it.

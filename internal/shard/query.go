@@ -40,7 +40,7 @@ func (g *Group) Stats(ctx context.Context) ([]Stats, error) {
 func (s *shard) stats() Stats {
 	st := Stats{
 		Counters: s.engine.Counters(), Associations: s.engine.Len(), Memory: s.engine.Memory(),
-		Busy: s.busy, Handoffs: s.handoffs, Core: s.core,
+		Busy: s.busy, Handoffs: s.handoffs, Core: s.core.number,
 	}
 	for reason, n := range s.drops {
 		st.Drops = append(st.Drops, link.Counter{Name: dropNames[reason], Drop: true, Value: n})
@@ -104,7 +104,7 @@ func (g *Group) visit(ctx context.Context, namedOnly bool, f func(Entry) bool) e
 func (s *shard) page(cursor int, namedOnly bool) (p page) {
 	for n := 0; n < 4*slice && len(p.entries) < slice/2; n++ {
 		var a *assoc.Association
-		if a, cursor = s.engine.Next(cursor); a == nil {
+		if a, cursor = s.engine.Next(cursor); a == nil || s.quit {
 			cursor = -1
 			break
 		}
@@ -126,7 +126,7 @@ func (g *Group) Find(ctx context.Context, id handler.ID) (Entry, error) {
 	}
 	s := g.shards[id.Shard()]
 	e, err := ask(ctx, s.post, func() (e Entry) {
-		if a := s.engine.Find(id); a != nil {
+		if a := s.engine.Find(id); a != nil && !s.quit {
 			e = connOf(a).entry()
 		}
 		return e
@@ -144,12 +144,9 @@ func (g *Group) Control(ctx context.Context, h handler.Handler, f func()) error 
 	if host == nil {
 		return fmt.Errorf("a handler of type %T is not part of this gateway", h)
 	}
-	returned, err := ask(ctx, host.Do, func() (returned bool) {
-		host.call(func() { f(); returned = true })
-		return returned
+	_, err := control(ctx, host, func() (bool, error) {
+		f()
+		return true, nil
 	})
-	if err == nil && !returned {
-		err = errors.New("the handler panicked (see the log)")
-	}
 	return err
 }

@@ -121,7 +121,7 @@ func (p *peerRule) wants(h *host, d *handler.Dial) bool {
 
 // review holds an association to the rules.
 func (c *conn) review(r *rules) {
-	if c.assoc.State() == assoc.Closed {
+	if c.assoc.State() == assoc.Closed || c.shard.pause.on {
 		return
 	}
 	params, ok := c.entitlement(r)

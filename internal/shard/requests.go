@@ -3,6 +3,7 @@ package shard
 import (
 	"context"
 	"sync/atomic"
+	"time"
 
 	"github.com/linkset-gw/linkset/io/link"
 )
@@ -30,6 +31,10 @@ func (s *shard) send(l *letter) {
 	s.mail.publish(l)
 	if s.sleeping.Load() && s.sleeping.Swap(false) {
 		s.port.Wake()
+		select {
+		case s.nudge <- struct{}{}:
+		default:
+		}
 	} else if s.stopped.Load() {
 		go s.readLateMail()
 	}
@@ -50,13 +55,13 @@ func (s *shard) open(l *letter) {
 	case letterCall:
 		l.call()
 	case letterSend:
-		s.lively = true
+		s.stir()
 		l.conn.arrived(&l.message)
 	case letterResume:
-		s.lively = true
+		s.stir()
 		l.conn.resume()
 	case letterPacket:
-		if !s.quit {
+		if !s.quit && !s.pause.sealed {
 			s.admitPacket(&l.packet, l.adler32, l.hops)
 		}
 	}
@@ -119,4 +124,21 @@ func await(ctx context.Context, done <-chan struct{}) error {
 	case <-ctx.Done():
 		return context.Cause(ctx)
 	}
+}
+
+// halfway returns a context that ends when half of ctx's time has passed.
+func halfway(ctx context.Context) (context.Context, context.CancelFunc) {
+	if deadline, ok := ctx.Deadline(); ok {
+		return context.WithTimeout(ctx, time.Until(deadline)/2)
+	}
+	return context.WithCancel(ctx)
+}
+
+// nap spaces out the looks at something that gives no signal.
+func nap(ctx context.Context) error {
+	select {
+	case <-time.After(5 * time.Millisecond):
+	case <-ctx.Done():
+	}
+	return context.Cause(ctx)
 }

@@ -46,7 +46,7 @@ func (u *user) Deliver(m *handler.Message) bool {
 	c := (*conn)(u)
 	c.shard.lively = true
 	switch {
-	case c.down != nil:
+	case c.down != nil || c.shard.pause.on:
 		return false
 	case c.deaf && c.shard.quit:
 		c.shard.drops[dropUndelivered]++
@@ -86,7 +86,6 @@ func (u *user) Notify(ev *handler.Event) {
 			c.down.Detail = slices.Clone(ev.Detail)
 			return
 		}
-		c.ended = true
 	}
 	c.notify(ev)
 }
@@ -101,7 +100,7 @@ func (c *conn) notify(ev *handler.Event) {
 // finishDown reports the end, now that every accepted message has come back.
 func (c *conn) finishDown() {
 	ev := c.down
-	c.down, c.ended = nil, true
+	c.down = nil
 	if c.notify(ev); c.assoc != nil {
 		c.assoc.Resume()
 	} else {

@@ -21,6 +21,8 @@ const (
 	transitClosed = 1 << 63
 	// transitWanted says that a sender was refused, and is owed a Writable event.
 	transitWanted = 1 << 62
+	// transitSealed makes the buffer look full while the shards are paused.
+	transitSealed = 1 << 61
 
 	// transitBudget is what senders may have on the way, or beyond a full send
 	// buffer, before they get ErrFull. A message costs letterCost more than its
@@ -68,7 +70,7 @@ func (t *transit) reserve(cost uint64) error {
 		switch w := t.Load(); {
 		case w&transitClosed != 0:
 			return handler.ErrClosed
-		case w&transitBytes >= transitBudget:
+		case w&transitBytes >= transitBudget || w&transitSealed != 0:
 			if t.CompareAndSwap(w, w|transitWanted) {
 				return handler.ErrFull
 			}
@@ -95,7 +97,7 @@ func (c *conn) arrived(m *handler.Message) {
 	switch w := c.transit.Add(-(credit + transitOne)); {
 	case c.down != nil && w&transitMessages == 0:
 		c.finishDown()
-	case w&(transitWanted|transitClosed) == transitWanted && w&transitBytes <= transitBudget/2 && !c.congested:
+	case w&(transitWanted|transitClosed|transitSealed) == transitWanted && w&transitBytes <= transitBudget/2 && !c.congested:
 		c.writable()
 	}
 }
