@@ -201,7 +201,9 @@ static pthread_cond_t stepped = PTHREAD_COND_INITIALIZER;
 
 static int changed(struct socket *s, union sctp_sockstore, void *data, size_t, struct sctp_rcvinfo, int, void *) {
 	struct sctp_assoc_change *c = data;
-	if (!c || (c->sac_state != SCTP_COMM_UP && c->sac_state != SCTP_SHUTDOWN_COMP))
+	if (!c)
+		return 1;
+	if (c->sac_state != SCTP_COMM_UP && c->sac_state != SCTP_SHUTDOWN_COMP)
 		die("an association failed");
 	pthread_mutex_lock(&sending);
 	steps[pushed++ % (2 * MAX_WINDOW)] = (struct step){s, c->sac_state == SCTP_COMM_UP ? c->sac_assoc_id : 0};

@@ -1,0 +1,93 @@
+// Package bare moves packets over a link with no protocol at all. No SCTP stack on
+// the same link can be faster.
+package bare
+
+import (
+	"encoding/binary"
+	"fmt"
+	"net/netip"
+	"time"
+
+	"github.com/linkset-gw/linkset/bench/internal/load"
+	"github.com/linkset-gw/linkset/io/link"
+)
+
+const (
+	// Port is the SCTP port of both ends, so that a packet returns unchanged.
+	Port = 7
+	// MinSize holds a common header and a sequence number.
+	MinSize    = sequenceAt + 8
+	sequenceAt = 12
+	patience   = 2 * time.Second
+)
+
+var be = binary.BigEndian
+
+// Reflect returns each packet to its sender. It spins, and never returns.
+func Reflect(port link.Port) {
+	var batch [link.Batch]link.Packet
+	for {
+		n := 0
+		for _, p := range batch[:port.Receive(batch[:])] {
+			if b := port.Buffer(len(p.Data)); b != nil {
+				copy(b, p.Data)
+				batch[n] = p
+				batch[n].Data = b
+				n++
+			}
+		}
+		if n > 0 {
+			port.Send(batch[:n])
+		}
+	}
+}
+
+// Drive describes the traffic toward a reflector.
+type Drive struct {
+	Local, Remote netip.Addr
+	// Size is that of the SCTP packet. Window is the number in flight.
+	Size, Window     int
+	Warmup, Duration time.Duration
+}
+
+// Run sends numbered packets, and fails unless each returns in its turn.
+func (d Drive) Run(port link.Port) (r load.Result, err error) {
+	var (
+		batch          [link.Batch]link.Packet
+		sent, received uint64
+		// The first packet goes alone: it may have to wait for ARP.
+		window = uint64(1)
+	)
+	r.Seconds = d.Duration.Seconds()
+	start, end := time.Now(), d.Warmup+d.Duration
+	for now := time.Duration(0); now < end || received < sent; now = time.Since(start) {
+		for _, p := range batch[:port.Receive(batch[:])] {
+			if len(p.Data) != d.Size || be.Uint64(p.Data[sequenceAt:]) != received {
+				return r, fmt.Errorf("packet %d was lost, overtaken or cut", received)
+			}
+			received++
+			window = uint64(d.Window)
+			if d.Warmup <= now && now < end {
+				r.Messages++
+			}
+		}
+		if now > end+patience {
+			return r, fmt.Errorf("%d packets were lost", sent-received)
+		}
+		n := 0
+		for ; now < end && sent-received < window && n < len(batch); n++ {
+			b := port.Buffer(d.Size)
+			if b == nil {
+				break
+			}
+			be.PutUint64(b, Port<<48|Port<<32|1) // any tag but zero
+			be.PutUint64(b[sequenceAt:], sent)
+			batch[n] = link.Packet{Data: b, Local: d.Local, Remote: d.Remote}
+			sent++
+		}
+		if n > 0 {
+			port.Send(batch[:n])
+		}
+	}
+	return r, nil
+}

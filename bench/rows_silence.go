@@ -1,0 +1,94 @@
+package main
+
+import (
+	"os"
+	"slices"
+	"time"
+
+	"github.com/linkset-gw/linkset/bench/internal/contest"
+	"github.com/linkset-gw/linkset/internal/lab"
+)
+
+// settle is how long traffic runs before a disturbance, and after it.
+const settle = 300 * time.Millisecond
+
+func silence(seconds float64) []contest.Reading {
+	return []contest.Reading{{Unit: contest.Seconds, Value: seconds}}
+}
+
+// untilInterrupted is work that the row ends itself.
+func untilInterrupted(window int) work { return work{120, window, warmup, time.Hour} }
+
+// cutPrimary makes the first link go dark while both its ends stay up. It returns
+// once the traffic has run on the second link for a while.
+func (r *rig) cutPrimary() {
+	packets := func() uint64 { return r.middle.Link("server2").Attrs().Statistics.RxPackets }
+	time.Sleep(settle)
+	const flowing = 1000
+	if n := packets(); n > flowing {
+		r.Fatalf("the second link carried %d packets before the cut", n)
+	}
+	r.check("cut", r.middle.Netlink.LinkSetNoMaster(r.middle.Link("server1")))
+	lab.Wait(r, "traffic on the second link", func() bool { return packets() > 2*flowing })
+	time.Sleep(settle)
+}
+
+func (s *suite) failoverRow() contest.Row {
+	const mixed, own = "Linkset with usrsctp, signaling timers", "Linkset with itself, RTO.Min 20 ms"
+	return contest.Row{
+		Name: "failover", Work: "longest silence when the primary path goes dark, 64 in flight",
+		Contestants: []contest.Contestant{
+			s.contestant(mixed, bridged, func(r *rig, _ *contest.Report) []contest.Reading {
+				r.need("raw")
+				r.echoGateway("afxdp", "--iface=eth2", "--profile=signaling")
+				peer := r.client.StartPeer(lab.PeerOptions{
+					Connect: lab.Gateway4, Port: 7, Bind: []string{lab.Peer4, client2}, Timers: lab.Signaling(), Sizes: []int{120}, Window: 64,
+				})
+				peer.Expect("event path " + server2 + " up")
+				r.cutPrimary()
+				peer.Stop()
+				return silence(peer.Finish().Silence)
+			}),
+			s.contestant(own, bridged, func(r *rig, _ *contest.Report) []contest.Reading {
+				r.echoGateway("afxdp", "--iface=eth2", "--allow=192.0.2.0/24", "--allow=198.51.100.0/24",
+					r.config("profile: signaling\nsctp: {rto-min: 20ms}\n"))
+				generator := r.load("afxdp", untilInterrupted(64), "--iface=eth1,eth2", "--peer="+echoPort+","+server2+":7",
+					"--profile=signaling", "--rto-min=20ms")
+				generator.Expect("^measuring")
+				r.cutPrimary()
+				generator.Signal(os.Interrupt)
+				return silence(r.result(generator).Silence)
+			}),
+		},
+		Figures: []contest.Figure{
+			{Name: "silence with usrsctp", Of: mixed, Target: 0.3, AtMost: true},
+			{Name: "silence with RTO.Min 20 ms", Of: own, Target: 0.05, AtMost: true},
+		},
+	}
+}
+
+func (s *suite) takeoverRow() contest.Row {
+	const few, many = "Linkset, 1,000 associations", "Linkset, 100,000 associations"
+	takeover := func(name string, associations int) contest.Contestant {
+		return s.contestant(name, direct, func(r *rig, _ *contest.Report) []contest.Reading {
+			old := r.gateway("afxdp", crowdGateway()...)
+			generator := r.crowd(untilInterrupted(1000), associations)
+			generator.Expect("^measuring")
+			time.Sleep(settle)
+			own := []string{"--takeover", "--admin", old.Admin, "--metrics", "127.0.0.1:0", "--log-format", "json"}
+			r.server.Start(lab.GatewayBinary(r), slices.Concat(own, gatewayArgs("afxdp", crowdGateway()...))...).Expect(`"msg":"ready"`)
+			old.Succeed()
+			time.Sleep(settle)
+			generator.Signal(os.Interrupt)
+			return silence(r.result(generator).Silence)
+		})
+	}
+	return contest.Row{
+		Name: "takeover", Work: "longest silence in a take-over: 120 B echo on each association in turn, 1,000 in flight", MostRuns: 3,
+		Contestants: []contest.Contestant{takeover(few, 1000), takeover(many, 100_000)},
+		Figures: []contest.Figure{
+			{Name: "silence with 1,000 associations", Of: few, Target: 0.05, AtMost: true},
+			{Name: "silence with 100,000", Of: many},
+		},
+	}
+}
