@@ -1,6 +1,7 @@
 // Package cli is the gateway's command line: its flags, config file, signals
 // and subcommands. A program gets them all, around handlers of its own, by
-// calling [Main].
+// calling [Main]. To add the m3ua or nats handler with its config section, register
+// it as cmd/gateway does.
 package cli
 
 import (

@@ -115,7 +115,10 @@ func (s *server) feedWatchdog(ctx context.Context) {
 		return
 	}
 	for tick := time.Tick(limit / 3); ; {
-		if err := s.node.Healthy(ctx); err == nil {
+		// The log should tell of a stuck shard before systemd ends the process.
+		probe, cancel := context.WithTimeout(ctx, limit/2)
+		err := s.node.Healthy(probe)
+		if cancel(); err == nil {
 			s.notify(daemon.SdNotifyWatchdog)
 		} else if ctx.Err() == nil {
 			s.log.Error("not feeding the watchdog", zap.Error(err))

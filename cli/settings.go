@@ -1,11 +1,11 @@
 package cli
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
 	"slices"
-	"strings"
 
 	"github.com/linkset-gw/linkset/handler"
 	"github.com/linkset-gw/linkset/internal/config"
@@ -23,7 +23,14 @@ type settings struct {
 	// what they choose. A reload starts with the running ones, because a handler
 	// that stays the same value keeps its state and its associations.
 	handlers, muxes map[string]handler.Handler
-	config          node.Config
+	// owners holds the multiplexer that starts, stops and saves a handler, for
+	// those that the gateway does not run itself.
+	owners map[handler.Handler]handler.Handler
+	// uses has the choices that each handler is part of; fresh tells whether it
+	// has yet to be started.
+	uses   uses
+	fresh  func(name string) bool
+	config node.Config
 }
 
 // settle builds the settings for a file. On a reload, running are those in force.
@@ -31,9 +38,11 @@ func (p *program) settle(file *config.File, running *settings) (s *settings, err
 	s = &settings{
 		program: p, file: file, env: Env{File: file.Path() != "", Dynamic: file.Dynamic()},
 		sections: map[string]section{}, handlers: map[string]handler.Handler{}, muxes: map[string]handler.Handler{},
+		owners: map[handler.Handler]handler.Handler{},
+		fresh:  func(name string) bool { return running == nil || running.handlers[name] == nil },
 	}
 	if running != nil {
-		s.handlers, s.muxes = maps.Clone(running.handlers), maps.Clone(running.muxes)
+		s.handlers, s.muxes, s.owners = maps.Clone(running.handlers), maps.Clone(running.muxes), maps.Clone(running.owners)
 	} else {
 		s.env.other = s.named
 	}
@@ -45,10 +54,14 @@ func (p *program) settle(file *config.File, running *settings) (s *settings, err
 			return nil, err
 		}
 	}
+	s.uses = uses{s, map[config.Word]map[string]bool{}}
+	if _, err = file.Resolve(s.uses); err != nil {
+		return nil, err
+	}
 	if s.config, err = file.Resolve(s); err != nil {
 		return nil, err
 	}
-	s.config.Names = map[handler.Handler]string{}
+	s.config.Names, s.config.Owners = map[handler.Handler]string{}, s.owners
 	for name, mux := range s.muxes {
 		s.config.Names[mux] = name
 	}
@@ -61,7 +74,8 @@ func (p *program) settle(file *config.File, running *settings) (s *settings, err
 	}
 	for _, pl := range p.plugins {
 		if h := s.handlers[pl.name]; h != nil {
-			s.config.Handlers, s.config.Names[h] = append(s.config.Handlers, h), pl.name
+			s.config.Handlers, s.config.Names[h] = append(s.config.Handlers, cmp.Or(s.owners[h], h)), pl.name
+			s.config.Names[shared{h}] = pl.name
 		}
 	}
 	if fault := s.config.Validate(); fault != nil {
@@ -99,38 +113,6 @@ func (s *settings) named(name string) (handler.Handler, error) {
 	}
 	s.handlers[name] = h
 	return h, nil
-}
-
-// shared hides a handler's optional methods from a multiplexer, which would
-// otherwise start and stop a handler that other ports use too.
-type shared struct{ handler.Handler }
-
-func (s *settings) Get(name config.Word, byPPID map[uint32]config.Word) (handler.Handler, error) {
-	if len(byPPID) == 0 {
-		return s.named(string(name))
-	}
-	var fallback handler.Handler
-	var choices []string
-	children := map[uint32]handler.Handler{}
-	for _, ppid := range slices.Sorted(maps.Keys(byPPID)) {
-		h, err := s.named(string(byPPID[ppid]))
-		if err != nil {
-			return nil, err
-		}
-		children[ppid], choices = shared{h}, append(choices, fmt.Sprintf("%d=%s", ppid, byPPID[ppid]))
-	}
-	if name != "" {
-		h, err := s.named(string(name))
-		if err != nil {
-			return nil, err
-		}
-		fallback, choices = shared{h}, append(choices, string(name))
-	}
-	key := strings.Join(choices, ",")
-	if s.muxes[key] == nil {
-		s.muxes[key] = handler.NewMux(children, fallback)
-	}
-	return s.muxes[key], nil
 }
 
 // prepare readies the running handlers for their new sections. It names the

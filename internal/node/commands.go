@@ -186,7 +186,7 @@ func control[T any](ctx context.Context, n *Node, h handler.Handler, f func() (T
 	defer cancel()
 	var value T
 	var failure error
-	if err := n.group.Control(ctx, h, func() { value, failure = f() }); err != nil {
+	if err := n.group.Control(ctx, cmp.Or(n.current.Load().Owners[h], h), func() { value, failure = f() }); err != nil {
 		// f may still be running, so its results are not ours to read.
 		return *new(T), fmt.Errorf("handler %s does not answer: %w", n.current.Load().names[h], err)
 	}

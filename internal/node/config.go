@@ -59,6 +59,9 @@ type Config struct {
 	// Names are the handlers' names in status and logs. The default is the name
 	// of the handler's package.
 	Names map[handler.Handler]string
+	// Owners maps a handler that runs inside a multiplexer to that multiplexer,
+	// so that it still has its own name in status, commands and metrics.
+	Owners map[handler.Handler]handler.Handler
 	// Level, if not nil, is the level of Logger, for the admin socket to change.
 	Level *zap.AtomicLevel
 	// Reload, if not nil, answers "gateway reload".

@@ -26,7 +26,7 @@ import (
 )
 
 // answerTimeout is how long a shard may take to answer before it counts as stuck.
-const answerTimeout = 5 * time.Second
+const answerTimeout = 3 * time.Second
 
 // phase is where a node is in its life.
 type phase int32

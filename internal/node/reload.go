@@ -2,6 +2,7 @@ package node
 
 import (
 	"fmt"
+	"maps"
 	"net/netip"
 	"slices"
 	"strings"
@@ -19,21 +20,25 @@ var checksums = map[string]shard.Checksum{"crc32c": shard.CRC32c, "adler32": sha
 // applied is a configuration with what follows from it. It never changes.
 type applied struct {
 	*Config
-	// all lists each handler once, and names gives each a name of its own.
-	all      []handler.Handler
+	// all lists each handler that may have reports, commands or metrics.
+	all []handler.Handler
+	// names gives every handler a name of its own.
 	names    map[handler.Handler]string
 	registry *prometheus.Registry
 }
 
 func (n *Node) prepare(c *Config) *applied {
-	a := &applied{Config: c, all: c.handlers(), names: map[handler.Handler]string{}}
+	a := &applied{Config: c, names: map[handler.Handler]string{}}
+	inner := slices.SortedFunc(maps.Keys(c.Owners), func(a, b handler.Handler) int { return strings.Compare(c.nameOf(a), c.nameOf(b)) })
 	uses := map[string]int{}
-	for _, h := range a.all {
+	for _, h := range append(inner, c.handlers()...) {
 		name := c.nameOf(h)
 		if uses[name]++; uses[name] > 1 {
 			name = fmt.Sprint(name, "-", uses[name])
 		}
-		a.names[h] = name
+		if a.names[h] = name; !slices.Contains(slices.Collect(maps.Values(c.Owners)), h) {
+			a.all = append(a.all, h)
+		}
 	}
 	a.registry = n.newRegistry(a)
 	return a
