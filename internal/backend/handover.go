@@ -31,6 +31,7 @@ type Portable interface {
 	// Resume makes this process the link's user, and has the kernel deliver just
 	// the ports that were served here. The new process passes what Pause
 	// returned; the old one passes nil, and may do so without having paused.
+	// It does every step that it can: after an error the ports are still usable.
 	Resume(paused []byte) error
 }
 

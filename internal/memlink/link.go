@@ -10,6 +10,7 @@ import (
 
 	"github.com/linkset-gw/linkset/core/assoc"
 	"github.com/linkset-gw/linkset/core/codec"
+	"github.com/linkset-gw/linkset/internal/seal"
 	"github.com/linkset-gw/linkset/io/link"
 )
 
@@ -26,6 +27,7 @@ type Config struct {
 
 // Link implements [link.Link], and [assoc.Routes] for its addresses.
 type Link struct {
+	seal.Seal
 	net    *Network
 	cfg    Config
 	ports  []*port

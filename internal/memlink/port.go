@@ -5,6 +5,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/linkset-gw/linkset/internal/seal"
 	"github.com/linkset-gw/linkset/io/link"
 )
 
@@ -22,6 +23,7 @@ type inbox struct {
 }
 
 type port struct {
+	seal.Seal
 	link *Link
 	wake chan struct{}
 

@@ -135,7 +135,7 @@ func (l *xdpLink) Pause() []byte {
 	if l.tenure < sockio.Paused {
 		l.tenure = sockio.Paused
 		for _, p := range l.ports {
-			p.release(true)
+			p.rest()
 			p.lent, p.reserved = 0, 0
 		}
 	}
@@ -146,7 +146,7 @@ func (l *xdpLink) Resume(paused []byte) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	err := l.slow.Resume(paused)
-	if l.tenure == sockio.Closed || err != nil && paused != nil {
+	if l.tenure == sockio.Closed {
 		return err
 	}
 	if l.tenure == sockio.Paused {

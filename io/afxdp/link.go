@@ -12,12 +12,14 @@ import (
 
 	"github.com/linkset-gw/linkset/bpf"
 	"github.com/linkset-gw/linkset/internal/netmon"
+	"github.com/linkset-gw/linkset/internal/seal"
 	"github.com/linkset-gw/linkset/io/internal/sockio"
 	"github.com/linkset-gw/linkset/io/link"
 )
 
 // xdpLink implements backend.Portable.
 type xdpLink struct {
+	seal.Seal
 	cfg   link.Config
 	mode  Mode
 	slow  *sockio.Link

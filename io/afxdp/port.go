@@ -7,6 +7,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/linkset-gw/linkset/internal/netmon"
+	"github.com/linkset-gw/linkset/internal/seal"
 	"github.com/linkset-gw/linkset/io/internal/sockio"
 	"github.com/linkset-gw/linkset/io/link"
 )
@@ -24,6 +25,7 @@ const (
 
 // port implements link.Port.
 type port struct {
+	seal.Seal
 	latest *atomic.Pointer[view]
 	view   *view
 	shard  int
@@ -55,7 +57,7 @@ func (p *port) refresh() {
 }
 
 func (p *port) enter(v *view) {
-	p.release(true)
+	p.rest()
 	p.view, p.receivers, p.senders, p.lender = v, nil, nil, nil
 	var fds []int
 	for _, d := range v.devices {
@@ -72,18 +74,24 @@ func (p *port) enter(v *view) {
 	p.seen.Store(v.number)
 }
 
-func (p *port) release(must bool) {
+func (p *port) rest() {
+	p.holding = false
+	for _, s := range p.receivers {
+		s.rest()
+	}
+}
+
+func (p *port) release() {
 	if p.holding {
 		p.holding = false
 		for _, s := range p.receivers {
-			p.holding = !s.release(must) || p.holding
+			p.holding = !s.release(false) || p.holding
 		}
 	}
 }
 
-// tend does what Receive and Wait both start with.
-func (p *port) tend(must bool) {
-	p.release(must)
+// tend keeps up with the host and the device.
+func (p *port) tend() {
 	p.refresh()
 	if p.unsent {
 		p.flush()
@@ -91,7 +99,8 @@ func (p *port) tend(must bool) {
 }
 
 func (p *port) Receive(batch []link.Packet) (n int) {
-	p.tend(false)
+	p.release()
+	p.tend()
 	batch = batch[:min(len(batch), link.Batch)]
 	if p.work++; p.work >= slowAfter || p.slow.Busy() {
 		p.work = 0
@@ -162,7 +171,8 @@ func (p *port) join(s *socket, first, end uint32) (after uint32, frame []byte) {
 }
 
 func (p *port) Wait(timeout time.Duration) {
-	p.tend(true)
+	p.rest()
+	p.tend()
 	if p.unsent || p.starved {
 		timeout, p.starved = min(timeout, shortSleep), false
 	}

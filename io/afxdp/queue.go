@@ -16,6 +16,12 @@ const (
 	// maxKicks bounds the system calls of one flush. Older kernels send 32
 	// descriptors for each, and every kernel stops at a packet that is dropped.
 	maxKicks = 2 * link.Batch
+	// hotFrames is how many free receive frames the kernel has while shards keep up
+	// without a break. It uses them in turn, so that more would push each other out
+	// of the cache.
+	hotFrames = 1024
+	// waryFor is for how many frames the kernel gets all, after it nearly ran out.
+	waryFor = 1 << 18
 )
 
 // queue is one of a device's queues: a UMEM, and a socket on it for each shard.
@@ -37,6 +43,11 @@ type queue struct {
 	fill       ring[uint64]
 	completion ring[uint64]
 	free       []uint64
+	// spare holds the receive frames beyond hotFrames, and withheld says whether
+	// there are any.
+	spare    []uint64
+	withheld atomic.Bool
+	wary     int
 	// settling is set while we do not know which transmit frames are in flight.
 	settling bool
 }
@@ -88,6 +99,7 @@ func (q *queue) resync() {
 			s.stocked.Store(0)
 		}
 	}
+	q.spare = make([]uint64, 0, q.rxFrames)
 	q.free, q.settling = make([]uint64, 0, q.txFrames), true
 	q.reap()
 }
@@ -134,6 +146,7 @@ func (q *queue) home() int {
 	if q.settling {
 		n = q.fill.waiting() + q.txFrames - int(q.inFlight(q.completion.producer.Load()))
 	}
+	n += len(q.spare)
 	for _, s := range q.sockets {
 		n += s.rx.waiting() + int(s.stocked.Load())
 	}
@@ -149,7 +162,7 @@ func (q *queue) lock(must bool) bool {
 	return q.mu.TryLock()
 }
 
-// release returns the received frames that the shard holds to the kernel, and
+// release returns the received frames that the shard holds to the queue, and
 // reports whether it did. Until then they stay in the receive ring, where they
 // outlive the process.
 func (s *socket) release(must bool) bool {
@@ -160,18 +173,52 @@ func (s *socket) release(must bool) bool {
 	if !q.lock(must) {
 		return false
 	}
-	fill := q.fill.producer.Load()
+	q.wary = max(q.wary-int(s.next-s.released), 0)
 	for ; s.released != s.next; s.released++ {
-		*q.fill.at(fill) = s.rx.at(s.released).Addr &^ (frameSize - 1)
-		fill++
+		q.spare = append(q.spare, s.rx.at(s.released).Addr&^(frameSize-1))
 	}
-	// In this order, dying between the two stores loses frames. In the other, it
-	// would have them in both rings.
 	s.rx.consumer.Store(s.next)
-	q.fill.producer.Store(fill)
+	posted := q.fill.waiting()
+	if posted < hotFrames/4 {
+		q.wary = waryFor
+	}
+	if q.wary > 0 {
+		q.post(len(q.spare))
+	} else {
+		q.post(hotFrames - posted)
+	}
 	q.mu.Unlock()
 	s.nudge()
 	return true
+}
+
+// post moves up to n spare frames, the warmest, to the fill ring. The caller
+// holds mu.
+func (q *queue) post(n int) {
+	keep := len(q.spare) - min(max(n, 0), len(q.spare))
+	if keep < len(q.spare) {
+		fill := q.fill.producer.Load()
+		for _, frame := range q.spare[keep:] {
+			*q.fill.at(fill) = frame
+			fill++
+		}
+		q.fill.producer.Store(fill)
+		q.spare = q.spare[:keep]
+	}
+	if q.withheld.Load() != (keep > 0) {
+		q.withheld.Store(keep > 0)
+	}
+}
+
+// rest gives the kernel every free frame, since the shard will not look for a while.
+func (s *socket) rest() {
+	s.release(true)
+	if q := s.queue; q.withheld.Load() {
+		q.mu.Lock()
+		q.post(len(q.spare))
+		q.mu.Unlock()
+		s.nudge()
+	}
 }
 
 // nudge wakes a zero-copy driver that ran out of receive frames.

@@ -303,3 +303,39 @@ func TestTakeOverWithFramesInFlight(t *testing.T) {
 	drain(11)
 	r.wantFramesHome(t)
 }
+
+func TestFramesInCirculation(t *testing.T) {
+	r := newRig(t, layout{1, 1, 1})
+	p, k, batch := r.ports[0], r.kernels[0], make([]link.Packet, link.Batch)
+	pass := func(packets, burst int) {
+		for range packets / burst {
+			for range burst {
+				if !k.deliver(0, numbered(1)) {
+					t.Fatal("the device ran out of frames")
+				}
+			}
+			for n := 1; n > 0; {
+				n = p.Receive(batch)
+			}
+		}
+	}
+	want := func(when string, posted int) {
+		t.Helper()
+		if got := k.fill.waiting(); got != posted {
+			t.Errorf("%s: %d frames in the fill ring, want %d", when, got, posted)
+		}
+	}
+	pass(rxRing, 8)
+	all := k.rxFrames - len(k.posted)
+	want("while busy", hotFrames)
+	p.Wait(0)
+	want("asleep", all)
+	pass(rxRing, 8)
+	pass(hotFrames, hotFrames)
+	pass(rxRing, 8)
+	want("after a burst", all)
+	pass(waryFor, 8)
+	want("long after", hotFrames)
+	r.Pause()
+	want("for a successor", all)
+}

@@ -5,6 +5,8 @@ package link
 import (
 	"net/netip"
 	"time"
+
+	"github.com/linkset-gw/linkset/internal/seal"
 )
 
 // Batch is the most packets that a shard passes to one Receive or Send.
@@ -48,6 +50,7 @@ const (
 // Port is one shard's way in and out. Only that shard calls it, Wake aside. No
 // method but Wait blocks, and none allocates in the steady state.
 type Port interface {
+	seal.Sealed
 	// Receive fills batch and returns how many packets it holds. They belong to
 	// the caller, who may write to them, until the next Receive or Wait. Packets
 	// whose tag is zero arrive at exactly one port, as do ICMP errors.
@@ -68,6 +71,7 @@ type Port interface {
 
 // Link is an open back end. Its methods are safe for concurrent use.
 type Link interface {
+	seal.Sealed
 	// Ports returns one port for each shard.
 	Ports() []Port
 	// Info describes what the kernel granted.

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/linkset-gw/linkset/core/assoc"
+	"github.com/linkset-gw/linkset/internal/seal"
 	"github.com/linkset-gw/linkset/io/link"
 )
 
@@ -19,6 +20,7 @@ const (
 // acknowledges its own DATA. So each shard does all the work of one end, and
 // waits for no other core.
 type Mirror struct {
+	seal.Seal
 	ports []link.Port
 	addrs []netip.Addr
 }
@@ -61,6 +63,7 @@ func (m *Mirror) Route(netip.Addr) (assoc.Route, bool) {
 // mirrorPort is a ring. The shard has the slots from freed to read, those up to
 // sent wait for it, and those up to lent are being filled.
 type mirrorPort struct {
+	seal.Seal
 	freed, read, sent, lent uint
 	wake                    chan struct{}
 	packets                 [mirrorSlots]link.Packet

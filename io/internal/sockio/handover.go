@@ -147,18 +147,18 @@ func (l *Link) Resume(paused []byte) error {
 	if l.tenure == Closed {
 		return net.ErrClosed
 	}
+	var err error
 	if paused != nil {
 		var carried [][]link.Packet
-		if err := json.Unmarshal(paused, &carried); err != nil || len(carried) != len(l.ports) {
-			return errors.New("the paused link's state is damaged")
+		if json.Unmarshal(paused, &carried) != nil || len(carried) != len(l.ports) {
+			carried, err = make([][]link.Packet, len(l.ports)), errors.New("the paused link's state is damaged")
 		}
 		for i, p := range l.ports {
 			p.in.carried = carried[i]
 		}
 	}
-	var err error
 	if l.tenure == Paused {
-		err = l.reclaim()
+		err = cmp.Or(err, l.reclaim())
 	}
 	l.tenure = Owned
 	// As ever, an address that cannot be bound is tried again later.

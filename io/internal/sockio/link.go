@@ -19,6 +19,7 @@ import (
 
 	"github.com/linkset-gw/linkset/internal/backend"
 	"github.com/linkset-gw/linkset/internal/netmon"
+	"github.com/linkset-gw/linkset/internal/seal"
 	"github.com/linkset-gw/linkset/io/link"
 )
 
@@ -29,6 +30,7 @@ const udpHeader = 8
 
 // Link implements backend.Portable.
 type Link struct {
+	seal.Seal
 	cfg     link.Config
 	monitor *netmon.Monitor
 	udp     bool

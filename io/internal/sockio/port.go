@@ -8,6 +8,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/linkset-gw/linkset/internal/netmon"
+	"github.com/linkset-gw/linkset/internal/seal"
 	"github.com/linkset-gw/linkset/io/link"
 )
 
@@ -34,6 +35,7 @@ type socket struct {
 
 // Port implements link.Port.
 type Port struct {
+	seal.Seal
 	link  *Link
 	shard int
 	view  *view
