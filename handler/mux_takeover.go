@@ -48,14 +48,62 @@ func (m *portableMux) Drain(ctx context.Context) (func(), error) {
 	return undoAll, nil
 }
 
-func (m *portableMux) Save() ([]byte, error) {
+// gather returns what get says of each child.
+func (m *portableMux) gather(get func(Portable) ([]byte, error)) (muxState, error) {
 	state := muxState{Version: muxVersion}
 	for i, child := range m.children {
-		saved, err := child.(Portable).Save()
+		saved, err := get(child.(Portable))
 		if err != nil {
-			return nil, fmt.Errorf("handler for PPID %s: %w", m.keys[i], err)
+			return state, fmt.Errorf("handler for PPID %s: %w", m.keys[i], err)
 		}
 		state.Handlers = append(state.Handlers, muxChildState{Key: m.keys[i], State: saved})
+	}
+	return state, nil
+}
+
+// match passes each part of what the old process gathered to the child that
+// now has its PPID.
+func (m *portableMux) match(saved []byte, put func(child int, c muxChildState) error) error {
+	var state muxState
+	if err := json.Unmarshal(saved, &state); err != nil {
+		return fmt.Errorf("saved state is not that of a choice by PPID: %w", err)
+	}
+	if state.Version != muxVersion {
+		return fmt.Errorf("saved choice by PPID has version %d, and this release reads %d", state.Version, muxVersion)
+	}
+	matched := make([]bool, len(m.children))
+	for _, c := range state.Handlers {
+		i, ok := m.fallback, m.fallback >= 0
+		if ppid, err := strconv.ParseUint(c.Key, 10, 32); err == nil {
+			i, ok = m.byPPID[uint32(ppid)]
+		}
+		if !ok || matched[i] {
+			return fmt.Errorf("PPID %s no longer has a handler of its own: put it back, or restart in place of taking over", c.Key)
+		}
+		matched[i] = true
+		if err := put(i, c); err != nil {
+			return fmt.Errorf("handler for PPID %s: %w", c.Key, err)
+		}
+	}
+	return nil
+}
+
+func (m *portableMux) Terms() ([]byte, error) {
+	state, err := m.gather(termsOf[Portable])
+	if err != nil {
+		return nil, err
+	}
+	return json.Marshal(state)
+}
+
+func (m *portableMux) Accept(terms []byte) error {
+	return m.match(terms, func(i int, c muxChildState) error { return offer(m.children[i], c.State) })
+}
+
+func (m *portableMux) Save() ([]byte, error) {
+	state, err := m.gather(Portable.Save)
+	if err != nil {
+		return nil, err
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -74,13 +122,6 @@ func (m *portableMux) Save() ([]byte, error) {
 }
 
 func (m *portableMux) Restore(saved []byte, open []Association) ([]Session, error) {
-	var state muxState
-	if err := json.Unmarshal(saved, &state); err != nil {
-		return nil, fmt.Errorf("saved state is not that of a choice by PPID: %w", err)
-	}
-	if state.Version != muxVersion {
-		return nil, fmt.Errorf("saved choice by PPID has version %d, and this release reads %d", state.Version, muxVersion)
-	}
 	sessions := make([]Session, len(open))
 	byID := make(map[ID]*muxSession, len(open))
 	for i, a := range open {
@@ -88,19 +129,8 @@ func (m *portableMux) Restore(saved []byte, open []Association) ([]Session, erro
 		s.owner = -1
 		sessions[i], byID[a.ID()] = s, s
 	}
-	restored := make([]bool, len(m.children))
-	for _, c := range state.Handlers {
-		i := m.fallback
-		if ppid, err := strconv.ParseUint(c.Key, 10, 32); err == nil {
-			i = m.route(uint32(ppid))
-		}
-		if i < 0 || restored[i] {
-			return nil, fmt.Errorf("PPID %s no longer has a handler of its own: put it back, or restart in place of taking over", c.Key)
-		}
-		restored[i] = true
-		if err := m.restoreChild(i, c, byID); err != nil {
-			return nil, fmt.Errorf("handler for PPID %s: %w", c.Key, err)
-		}
+	if err := m.match(saved, func(i int, c muxChildState) error { return m.restoreChild(i, c, byID) }); err != nil {
+		return nil, err
 	}
 	for _, s := range byID {
 		m.track(s)

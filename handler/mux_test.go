@@ -49,6 +49,15 @@ func (h *named) Command(name string, _ []string) (string, error) {
 	return "here", nil
 }
 
+func (h *named) Terms() ([]byte, error) { return []byte(h.name), nil }
+
+func (h *named) Accept(terms []byte) error {
+	if !strings.HasPrefix(h.name, string(terms)) {
+		return errors.New("not a successor")
+	}
+	return nil
+}
+
 func (h *named) Restore(state []byte, open []handler.Association) (sessions []handler.Session, _ error) {
 	for _, a := range open {
 		h.calls, sessions = append(h.calls, "restore "+string(state)), append(sessions, namedSession{h, a})
@@ -137,9 +146,13 @@ func TestMuxDialsAndTakesOver(t *testing.T) {
 	dialed := peer.Accept()
 	expectAnswer(t, dialed, 1, "b")
 
-	err := h.Swap(n, handler.NewMux(map[uint32]handler.Handler{1: newNamed("lone")}, nil), nil)
-	if err == nil || !strings.Contains(err.Error(), "PPID 2") {
-		t.Fatalf("take-over without a handler: %v", err)
+	for want, next := range map[string]handler.Handler{
+		"PPID 2 no longer":        handler.NewMux(map[uint32]handler.Handler{1: newNamed("a1")}, echo.New()),
+		"PPID 2: not a successor": handler.NewMux(map[uint32]handler.Handler{1: newNamed("a1"), 2: newNamed("c")}, nil),
+	} {
+		if err := h.Swap(n, next, func() { t.Error("paused before refusing") }); err == nil || !strings.Contains(err.Error(), want) {
+			t.Fatalf("got %v, want %q", err, want)
+		}
 	}
 	a2, b2 := newNamed("a2"), newNamed("b2")
 	if err := h.Swap(n, handler.NewMux(map[uint32]handler.Handler{1: a2, 2: b2}, nil), nil); err != nil {

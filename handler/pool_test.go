@@ -12,7 +12,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/linkset-gw/linkset/core/assoc"
 	"github.com/linkset-gw/linkset/handler"
 	"github.com/linkset-gw/linkset/handler/handlertest"
 	"github.com/linkset-gw/linkset/internal/swaptest"
@@ -83,7 +82,7 @@ func gated() (p *pooled, open func()) {
 
 // smallBuffers makes it quick to fill a window.
 func smallBuffers() *handler.Params {
-	p := assoc.RFCParams()
+	p := handler.RFCParams()
 	p.ReceiveWindow, p.SendBuffer = 16<<10, 16<<10
 	return &p
 }
@@ -277,6 +276,13 @@ type portablePooled struct{ *pooled }
 
 func (p portablePooled) Save() ([]byte, error) { return number(int(p.done.Load())), nil }
 
+func (p portablePooled) Terms() ([]byte, error) { return []byte("terms"), nil }
+
+func (p portablePooled) Accept(terms []byte) error {
+	p.note(string(terms))
+	return nil
+}
+
 func (p portablePooled) Restore(state []byte, open []*handler.PooledAssociation) (sessions []handler.PooledSession, _ error) {
 	p.done.Store(int64(binary.BigEndian.Uint32(state)))
 	for _, a := range open {
@@ -311,4 +317,7 @@ func TestPoolTakeOver(t *testing.T) {
 	}
 	expectNumbers(t, conns[0], sent)
 	n.Await(func() bool { return next.done.Load() == int64(sent) })
+	if got := next.noted(); !slices.Equal(got, []string{"terms"}) {
+		t.Errorf("got %q", got)
+	}
 }

@@ -55,3 +55,19 @@ func (w *wrapped) Collect(ch chan<- prometheus.Metric) {
 		c.Collect(ch)
 	}
 }
+
+// termsOf returns the terms of h, or nil if it is not a Negotiator.
+func termsOf[H any](h H) ([]byte, error) {
+	if n, ok := any(h).(Negotiator); ok {
+		return n.Terms()
+	}
+	return nil, nil
+}
+
+// offer shows h the terms of its predecessor, if both are Negotiators.
+func offer[H any](h H, terms []byte) error {
+	if n, ok := any(h).(Negotiator); ok && len(terms) > 0 {
+		return n.Accept(terms)
+	}
+	return nil
+}

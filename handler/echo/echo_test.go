@@ -7,7 +7,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/linkset-gw/linkset/core/assoc"
 	"github.com/linkset-gw/linkset/handler"
 	"github.com/linkset-gw/linkset/handler/echo"
 	"github.com/linkset-gw/linkset/handler/handlertest"
@@ -38,7 +37,7 @@ func TestEchoesEverySize(t *testing.T) {
 }
 
 func TestFoldsStreamsThatItLacks(t *testing.T) {
-	n, params := handlertest.New(t), assoc.RFCParams()
+	n, params := handlertest.New(t), handler.RFCParams()
 	params.InStreams = 4
 	gw := n.Endpoint(handlertest.Config{Listen: map[uint16]handler.Handler{7: echo.New()}})
 	c := n.Peer(handlertest.PeerConfig{Params: &params}).Dial(gw, 7)

@@ -8,7 +8,6 @@ import (
 
 	"go.uber.org/zap"
 
-	"github.com/linkset-gw/linkset/core/assoc"
 	"github.com/linkset-gw/linkset/handler"
 	"github.com/linkset-gw/linkset/internal/memlink"
 	"github.com/linkset-gw/linkset/internal/shard"
@@ -27,7 +26,7 @@ type Config struct {
 	Shards int
 	// Addrs defaults to the next address from 192.0.2.1 up that is free.
 	Addrs []netip.Addr
-	// Params defaults to [assoc.RFCParams].
+	// Params defaults to [handler.RFCParams].
 	Params *handler.Params
 	// Logger defaults to silence.
 	Logger *zap.Logger
@@ -94,7 +93,7 @@ func (n *Network) freeAddr() netip.Addr {
 
 func (c *Config) policy() shard.Policy {
 	p := shard.Policy{
-		Params: assoc.RFCParams(), Handlers: c.Handlers,
+		Params: handler.RFCParams(), Handlers: c.Handlers,
 		Allow: []netip.Prefix{netip.PrefixFrom(netip.IPv4Unspecified(), 0), netip.PrefixFrom(netip.IPv6Unspecified(), 0)},
 	}
 	if c.Params != nil {

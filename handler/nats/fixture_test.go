@@ -48,11 +48,11 @@ var loopback = fmt.Sprintf("127.%d.%d.%d", 64+os.Getpid()>>16, os.Getpid()>>8&25
 // server is a real nats-server.
 type server struct {
 	*lab.Process
-	t            *testing.T
+	t            testing.TB
 	config, port string
 }
 
-func startServer(t *testing.T, config string) *server {
+func startServer(t testing.TB, config string) *server {
 	s := &server{t: t, config: filepath.Join(t.TempDir(), "nats.conf"), port: "-1"}
 	if err := os.WriteFile(s.config, []byte(config), 0o600); err != nil {
 		t.Fatal(err)
@@ -73,7 +73,7 @@ func (s *server) url() string  { return "nats://" + s.addr() }
 // client is a worker's connection.
 type client struct {
 	*natsgo.Conn
-	t *testing.T
+	t testing.TB
 }
 
 func (s *server) client(options ...natsgo.Option) client {

@@ -48,7 +48,8 @@ const (
 )
 
 // Handler is the bridge. It implements [handler.Handler], [handler.Reporter],
-// [handler.Portable], [handler.Drainer] and prometheus.Collector.
+// [handler.Portable], [handler.Negotiator], [handler.Drainer] and
+// prometheus.Collector.
 type Handler struct {
 	cfg *settings
 	// nonce is this process's alone. It starts the names of its associations and

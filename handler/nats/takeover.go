@@ -36,6 +36,30 @@ type savedMessage struct {
 	Label     uint64 `json:"label"`
 }
 
+// terms is what a successor must agree with.
+type terms struct {
+	Gateway string `json:"gateway"`
+}
+
+// Terms implements [handler.Negotiator].
+func (h *Handler) Terms() ([]byte, error) { return json.Marshal(terms{h.cfg.Gateway}) }
+
+// Accept implements [handler.Negotiator]. The gateway's name may not change.
+func (h *Handler) Accept(old []byte) error {
+	var t terms
+	if err := json.Unmarshal(old, &t); err != nil {
+		return fmt.Errorf("nats: the running gateway's terms are damaged: %w", err)
+	}
+	return h.acceptName(t.Gateway)
+}
+
+func (h *Handler) acceptName(old string) error {
+	if old != h.cfg.Gateway {
+		return &keyError{"gateway", fmt.Sprintf("workers know the associations under %q: keep that name, or restart", old)}
+	}
+	return nil
+}
+
 // Drain implements [handler.Drainer]. It fails if messages are waiting for a
 // server that is away.
 func (h *Handler) Drain(ctx context.Context) (undo func(), err error) {
@@ -113,8 +137,9 @@ func (h *Handler) Restore(saved []byte, open []handler.Association) ([]handler.S
 		return nil, fmt.Errorf("nats: saved state is damaged: %w", err)
 	case state.Version != stateVersion:
 		return nil, fmt.Errorf("nats: saved state has version %d, and this release reads %d", state.Version, stateVersion)
-	case state.Gateway != h.cfg.Gateway:
-		return nil, &keyError{"gateway", fmt.Sprintf("workers know the associations under %q: keep that name, or restart", state.Gateway)}
+	}
+	if err := h.acceptName(state.Gateway); err != nil {
+		return nil, err
 	}
 	if state.Mark != "" {
 		ctx, cancel := context.WithTimeout(context.Background(), markTimeout)

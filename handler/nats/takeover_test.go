@@ -3,14 +3,23 @@ package nats_test
 import (
 	"context"
 	"errors"
+	"fmt"
 	"strings"
 	"testing"
 	"time"
 
+	"github.com/linkset-gw/linkset/handler"
 	"github.com/linkset-gw/linkset/handler/handlertest"
 	"github.com/linkset-gw/linkset/handler/nats"
 	"github.com/linkset-gw/linkset/internal/swaptest"
 )
+
+// failing is a successor that gives up while the old process is paused.
+type failing struct{ *nats.Handler }
+
+func (failing) Restore([]byte, []handler.Association) ([]handler.Session, error) {
+	return nil, errors.ErrUnsupported
+}
 
 func TestTakeOverDeliversEachReplyOnce(t *testing.T) {
 	const size = 30000 // enough to overflow the send buffer into the backlog
@@ -25,11 +34,18 @@ func TestTakeOverDeliversEachReplyOnce(t *testing.T) {
 		w.check(w.Flush())
 	}
 	c.Stall()
-	for _, name := range []string{"gw", "renamed", "gw", "gw"} {
+	for _, step := range []struct {
+		next    handler.Handler
+		problem string
+	}{
+		{newBridge(s.url()), "<nil>"},
+		{must(nats.New(nats.Config{URL: s.url(), Gateway: "renamed"})), "keep that name"},
+		{failing{newBridge(s.url())}, "unsupported"},
+		{newBridge(s.url()), "<nil>"},
+	} {
 		publish()
-		err := h.Swap(n, must(nats.New(nats.Config{URL: s.url(), Gateway: name})), publish)
-		if refused := err != nil && strings.Contains(err.Error(), "keep that name"); refused != (name != "gw") {
-			t.Fatalf("take-over by %s: %v", name, err)
+		if err := h.Swap(n, step.next, publish); !strings.Contains(fmt.Sprint(err), step.problem) {
+			t.Fatalf("got %v, want %s", err, step.problem)
 		}
 		n.Settle()
 	}

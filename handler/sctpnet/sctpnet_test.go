@@ -20,7 +20,6 @@ import (
 	"golang.org/x/net/nettest"
 
 	"github.com/linkset-gw/linkset"
-	"github.com/linkset-gw/linkset/core/assoc"
 	"github.com/linkset-gw/linkset/handler"
 	"github.com/linkset-gw/linkset/handler/handlertest"
 	"github.com/linkset-gw/linkset/handler/sctpnet"
@@ -53,7 +52,7 @@ type ends struct {
 }
 
 func open(t *testing.T, tune func(*handler.Params)) *ends {
-	params := assoc.RFCParams()
+	params := handler.RFCParams()
 	params.RTOInitial, params.RTOMin, params.SACKDelay = 100*time.Millisecond, 100*time.Millisecond, 5*time.Millisecond
 	if tune != nil {
 		tune(&params)
@@ -237,7 +236,7 @@ func TestClosingAListenerKeepsItsConnections(t *testing.T) {
 
 func TestDialErrors(t *testing.T) {
 	e := open(t, nil)
-	impatient := assoc.SignalingParams()
+	impatient := handler.SignalingParams()
 	impatient.MaxInitRetransmits = 0
 	for name, to := range map[string]sctpnet.Addr{
 		"no address": {Port: 7}, "no port": {IPs: e.addr.IPs, UDPPort: e.addr.UDPPort},

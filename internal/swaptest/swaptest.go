@@ -83,7 +83,11 @@ func (h *Handler) Swap(n *handlertest.Network, next handler.Handler, paused func
 	if err := h.start(next); err != nil {
 		return err
 	}
-	undo, err := Drain(context.Background(), n, h.current)
+	var undo func()
+	err := negotiate(h.current, next)
+	if err == nil {
+		undo, err = Drain(context.Background(), n, h.current)
+	}
 	if err == nil {
 		err = h.move(next, paused)
 	}
@@ -94,6 +98,19 @@ func (h *Handler) Swap(n *handlertest.Network, next handler.Handler, paused func
 	}
 	stop(next)
 	return err
+}
+
+func negotiate(current, next handler.Handler) error {
+	from, offers := current.(handler.Negotiator)
+	to, asks := next.(handler.Negotiator)
+	if !offers || !asks {
+		return nil
+	}
+	terms, err := from.Terms()
+	if err != nil {
+		return err
+	}
+	return to.Accept(terms)
 }
 
 func (h *Handler) move(next handler.Handler, paused func()) error {
