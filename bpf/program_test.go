@@ -3,6 +3,7 @@ package bpf
 import (
 	"bytes"
 	"encoding/binary"
+	"errors"
 	"net/netip"
 	"os"
 	"os/exec"
@@ -67,8 +68,10 @@ func with(f []byte, at int, value byte) []byte {
 
 // With no socket to take them, the frames that are ours count as slow.
 func TestWhichFramesAreOurs(t *testing.T) {
-	lab.NeedRoot(t)
 	p, err := Load(1, 2)
+	if errors.Is(err, os.ErrPermission) {
+		lab.Missing(t, "needs root: %v", err)
+	}
 	must(t, err)
 	defer p.Close()
 	rules := Rules{Steering: link.NewSteering(2), MaxPacket: 1500, VLANs: []uint16{100, 4094}}

@@ -54,32 +54,36 @@ func openDevice(dev netmon.Device, shards int, mode Mode) (*device, error) {
 	modes := []Mode{mode}
 	if mode == Auto {
 		modes = []Mode{ZeroCopy, Driver, Generic}
-		if dev.Kind == "veth" {
-			modes = modes[1:]
-			d.pass(ZeroCopy, errors.New("veth has none"))
-		}
-		// On a veth, driver mode costs a second softirq pass and measures slower. It
-		// is worth that only to use several queues, which generic mode sees as one.
-		if dev.Kind == "veth" && rx == 1 {
-			modes = modes[1:]
-			d.pass(Driver, errors.New("slower than generic XDP on a veth with one queue"))
-		}
 	}
 	for _, d.Mode = range modes {
-		if err = d.try(dev.MTU); err == nil {
+		if err = unfit(dev.Kind, rx, d.Mode, mode == Auto); err == nil {
+			err = d.try(dev.MTU)
+		}
+		if err == nil {
 			return d, nil
 		}
 		if errors.Is(err, os.ErrPermission) || errors.Is(err, errOccupied) {
 			break
 		}
-		d.pass(d.Mode, err)
+		d.Passed = append(d.Passed, fmt.Sprintf("%s: %v: %v", d.Name, d.Mode, err))
 	}
 	d.close()
 	return nil, fmt.Errorf("%s: AF_XDP (%v): %w", dev.Name, d.Mode, err)
 }
 
-func (d *device) pass(mode Mode, why error) {
-	d.Passed = append(d.Passed, fmt.Sprintf("%s: %v: %v", d.Name, mode, why))
+// unfit rules out a mode for reasons that trying it would not show.
+func unfit(kind string, queues int, mode Mode, choosing bool) error {
+	switch {
+	case kind == "bond" && mode != Generic:
+		// The kernel would accept all our calls, and then drop every packet.
+		return errors.New("a bond runs the program on its members, which cannot reach its sockets (use generic XDP)")
+	case choosing && kind == "veth" && mode == ZeroCopy:
+		return errors.New("veth has none")
+	case choosing && kind == "veth" && mode == Driver && queues == 1:
+		// Several queues are worth the cost, since generic mode sees them as one.
+		return errors.New("slower than generic XDP on a veth with one queue")
+	}
+	return nil
 }
 
 // try opens the device in d.Mode, or leaves it as it was.

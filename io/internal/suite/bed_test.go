@@ -10,6 +10,7 @@ import (
 	"github.com/linkset-gw/linkset/internal/backend"
 	"github.com/linkset-gw/linkset/internal/lab"
 	"github.com/linkset-gw/linkset/io/afxdp"
+	"github.com/linkset-gw/linkset/io/internal/sockio"
 	"github.com/linkset-gw/linkset/io/link"
 	"github.com/linkset-gw/linkset/io/rawsock"
 	"github.com/linkset-gw/linkset/io/udp"
@@ -30,6 +31,8 @@ const (
 	driver  kind = "driver"
 	raw     kind = "raw"
 	overUDP kind = "udp"
+	// slowPath is raw sockets as AF_XDP uses them, whatever SCTP the kernel has.
+	slowPath kind = "slow path"
 )
 
 var (
@@ -43,7 +46,7 @@ func (k kind) xdp() bool { return k == generic || k == driver }
 // rival is a kind that can open beside k, and then wants the same port.
 func (k kind) rival() kind {
 	if k.xdp() {
-		return raw
+		return slowPath
 	}
 	return k
 }
@@ -54,10 +57,25 @@ func (k kind) open(cfg link.Config) (link.Link, error) {
 		return afxdp.Open(cfg, afxdp.Generic)
 	case driver:
 		return afxdp.Open(cfg, afxdp.Driver)
+	case slowPath:
+		return sockio.OpenRaw(cfg)
 	case raw:
 		return rawsock.Open(cfg)
 	}
 	return udp.Open(cfg, udp.DefaultPort)
+}
+
+func (k kind) need(t testing.TB) {
+	t.Helper()
+	if k == raw && backend.KernelSCTP() {
+		lab.Missing(t, "needs a kernel whose own SCTP is not loaded")
+	}
+}
+
+// ip runs the program of that name in a host.
+func ip(t testing.TB, h *lab.Host, args ...string) {
+	t.Helper()
+	h.Run(lab.NeedProgram(t, "ip", "iproute2"), args...)
 }
 
 // each runs a test on some back ends, in parallel.
@@ -66,6 +84,7 @@ func each(t *testing.T, kinds []kind, test func(*testing.T, kind)) {
 	for _, k := range kinds {
 		t.Run(string(k), func(t *testing.T) {
 			t.Parallel()
+			k.need(t)
 			test(t, k)
 		})
 	}
@@ -105,6 +124,7 @@ func newBed(t testing.TB, k kind, shards int, wire lab.Wire) *bed {
 
 func openBed(t testing.TB, k kind, near, far *lab.Host, cfg link.Config) *bed {
 	t.Helper()
+	k.need(t)
 	b := &bed{t: t, kind: k, cfg: cfg, near: near, far: far}
 	near.Do(func() (err error) {
 		b.Link, err = k.open(cfg)

@@ -100,7 +100,7 @@ func TestInterfaceIsRemade(t *testing.T) {
 			open := descriptors(t)
 			for _, index := range []string{"50", "50"} { // a new index, then the same again
 				must(t, near.Netlink.LinkDel(near.Link("eth1")))
-				near.Run("ip", "link", "add", "eth1", "index", index, "up", "type", "veth", "peer", "name", "eth1", "netns", far.Path())
+				ip(t, near, "link", "add", "eth1", "index", index, "up", "type", "veth", "peer", "name", "eth1", "netns", far.Path())
 				far.SetUp("eth1", true)
 				near.AddAddrs("eth1", lab.Gateway4+"/24", lab.Gateway6+"/64")
 				far.AddAddrs("eth1", lab.Peer4+"/24")

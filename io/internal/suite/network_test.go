@@ -45,6 +45,7 @@ func (b *bed) provoke(sent link.Packet, kind link.ICMP, mtu uint16) {
 
 func TestICMPThroughARouter(t *testing.T) {
 	each(t, allKinds, func(t *testing.T, k kind) {
+		raw.need(t) // else the far host would not refuse SCTP
 		b, router, peers := routedBed(t, k)
 		b.far.AddAddrs("eth1", "198.51.100.3/24", "2001:db8:2::3/64") // where nothing listens
 		for _, p := range peers {
@@ -59,7 +60,7 @@ func TestICMPThroughARouter(t *testing.T) {
 
 			lost := p.to(outbound(10, 40))
 			lost.Remote = deaf.Remote.Next()
-			router.Run("ip", "route", "add", "prohibit", lost.Remote.String())
+			ip(t, router, "route", "add", "prohibit", lost.Remote.String())
 			b.provoke(lost, link.Unreachable, 0)
 			b.exchange(p, 0, 100)
 		}
