@@ -136,7 +136,7 @@ func Give(ctx context.Context, conn *net.UnixConn, g Gateway, sockets []Socket, 
 
 // within runs a step whose reads and writes fail once its time is up.
 func (c *channel) within(ctx context.Context, limit time.Duration, what string, step func(context.Context) error) error {
-	ctx, cancel := context.WithTimeoutCause(ctx, limit, fmt.Errorf("the new process did not %s within %v", what, limit))
+	ctx, cancel := context.WithTimeoutCause(ctx, limit, fmt.Errorf("the new process did not %s within %v", what, limit.Round(time.Millisecond)))
 	defer cancel()
 	defer c.until(ctx)()
 	err := step(ctx)
