@@ -8,5 +8,5 @@ import (
 )
 
 func main() {
-	cli.Main(m3uaPlugin(), cli.Handler("echo", echo.New()), cli.Handler("discard", discard.New()), natsPlugin())
+	cli.Main(m3uaPlugin(), cli.Handler("echo", echo.New()), cli.Handler("discard", discard.New()), natsPlugin(), demoCommand())
 }
