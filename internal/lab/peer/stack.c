@@ -14,6 +14,7 @@
 #define CALL(name, c, ...) name((int)(intptr_t)(c)->socket, ##__VA_ARGS__)
 #else
 #include <linux/filter.h>
+#include <sys/syscall.h>
 #include <usrsctp.h>
 #define CALL(name, c, ...) usrsctp_##name((c)->socket, ##__VA_ARGS__)
 #endif
@@ -80,9 +81,15 @@ static ssize_t recv_info(struct conn *c, void *buf, size_t room, struct sctp_rcv
 
 #else
 
+// Other programs' SCTP is not ours to abort. usrsctp_init resets that setting and
+// then starts to receive, so it is made in between, when the library opens a socket.
+int socket(int family, int type, int protocol) {
+	usrsctp_sysctl_set_sctp_blackhole(opt.alone ? 0 : 2);
+	return syscall(SYS_socket, family, type, protocol);
+}
+
 void stack_init(void) {
 	usrsctp_init(opt.udp, NULL, NULL);
-	usrsctp_sysctl_set_sctp_blackhole(opt.alone ? 0 : 2); // other programs' SCTP is not ours to abort
 	usrsctp_sysctl_set_sctp_max_chunks_on_queue(1 << 20);
 	if (opt.quick_failover)
 		usrsctp_sysctl_set_sctp_path_pf_threshold(0);
