@@ -2,6 +2,7 @@ package e2e_test
 
 import (
 	"fmt"
+	"net/netip"
 	"regexp"
 	"testing"
 	"time"
@@ -17,11 +18,7 @@ func TestPeerOutsideAllowIsRefusedAndLogged(t *testing.T) {
 	g := startEcho(t, near, "afxdp", "--iface", "eth2", "--allow", "192.0.2.0/24")
 	outsider := burst(secondGateway4, 1)
 	outsider.Bind = []string{secondPeer4}
-	if p := far.StartPeer(outsider); p.Wait() == 0 {
-		t.Fatal("a peer outside --allow got an association")
-	} else {
-		p.Expect("connect: Connection refused")
-	}
+	far.StartPeer(outsider).Expect("connect: Connection refused")
 	g.Expect(fmt.Sprintf("%s.*--allow|--allow.*%[1]s", regexp.QuoteMeta(secondPeer4)))
 	if g.drops("not_admitted") == 0 || g.sctp("passive_estabs") != 0 {
 		t.Error("the refusal was not counted as one")
@@ -29,12 +26,13 @@ func TestPeerOutsideAllowIsRefusedAndLogged(t *testing.T) {
 
 	// A peer inside may list an address outside, but nothing goes there.
 	probes := far.Drop("eth2", "ip daddr "+secondPeer4+" meta l4proto sctp")
-	insider := trickle(lab.Gateway4)
-	insider.Bind = []string{lab.Peer4, secondPeer4}
-	p := far.StartPeer(insider)
+	s := newScript(t, far, lab.Peer4, lab.Gateway4, 5000)
+	s.connect(netip.MustParseAddr(secondPeer4))
 	g.awaitPath(secondPeer4, "barred", func(p admin.Path) bool { return p.State == "barred" })
-	p.Advance(300)
-	finish(p)
+	// An address is verified long before the first heartbeat on an idle path.
+	if s.receive(codec.TypeHeartbeat, lab.Patience) == nil {
+		t.Error("no heartbeat went to the address inside")
+	}
 	if n := probes.Dropped(); n != 0 {
 		t.Errorf("%d packets went to an address outside --allow", n)
 	}

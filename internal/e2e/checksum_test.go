@@ -50,8 +50,8 @@ func TestWrongChecksumsAreCountedApartAndExplainedOnce(t *testing.T) {
 		checksum checksummer
 		cure     string
 	}{
-		{"checksum_adler32", withAdler32, "--checksum"},
-		{"checksum_zero", withNoChecksum, "ethtool"},
+		{"adler32_checksum", withAdler32, "--checksum auto"},
+		{"zero_checksum", withNoChecksum, "ethtool"},
 		{"bad_checksum", func([]byte) []byte { return []byte{1, 2, 3, 4} }, ""},
 	}
 	// Different tags take the packets to both shards.

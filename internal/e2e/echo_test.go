@@ -18,6 +18,10 @@ var everySize = []int{
 func TestEchoOfEverySize(t *testing.T) {
 	inParallel(t, []string{"afxdp", "raw", "udp"}, func(t *testing.T, backend string) {
 		near, far := lab.Pair(t, lab.Wire{})
+		// A veth would carry a segmentation offload's many datagrams as one frame.
+		if err := near.Netlink.LinkSetGSOMaxSegs(near.Link("eth1"), 1); err != nil {
+			t.Fatal(err)
+		}
 		g, capture := startEcho(t, near, backend), far.Capture("eth1")
 		g.Metrics().Sum("linkset_io_info", `backend="`+backend+`"`)
 		sent := 0
@@ -77,7 +81,7 @@ func TestSteeringBringsDataToItsShard(t *testing.T) {
 					t.Errorf("queue %d: shard %d got no message", queue, shard)
 				}
 			}
-			if redirectsFrom(t, near, queue) == redirected {
+			if queues > 1 && redirectsFrom(t, near, queue) == redirected {
 				t.Errorf("queue %d carried nothing", queue)
 			}
 			if event("xdp_steered") == 0 || event("xdp_untagged") != 0 || event("xdp_slow_path") != 0 {

@@ -127,8 +127,8 @@ func TestGatewayInAnotherKernel(t *testing.T) {
 		k.LoadSCTP()
 		k.Run("ip", "address", "add", secondGateway4+"/24", "dev", "eth1")
 		g := k.Start(program, append(args, "--iface", "eth1", "--io", "raw")...)
-		if code, out := g.Wait(), g.Output(); code == 0 || strings.Count(out, "\n") != 1 || !strings.Contains(out, "module") {
-			t.Errorf("exit code %d, want a failure and one line about the module", code)
+		if code, out := g.Wait(), g.Output(); code == 0 || strings.Count(out, "\n") != 1 || !strings.Contains(out, "SCTP is loaded") {
+			t.Errorf("exit code %d, want a failure and one line about the kernel's SCTP", code)
 		}
 	})
 }

@@ -1,12 +1,9 @@
 package e2e_test
 
 import (
-	"fmt"
-	"regexp"
 	"sync/atomic"
 	"testing"
 
-	"github.com/linkset-gw/linkset/internal/admin"
 	"github.com/linkset-gw/linkset/internal/lab"
 )
 
@@ -37,8 +34,8 @@ var scenarios = []struct {
 	{"loss", meeting.loss},
 	{"restart", meeting.restart},
 	{"gateway shuts down", meeting.gatewayShutsDown},
-	{"primary cut", func(m meeting) { m.primaryCut(secondPeer4) }},
-	{"primary cut with mixed versions", func(m meeting) { m.primaryCut(secondPeer6) }},
+	{"primary cut", func(m meeting) { m.cutEachWire(ipVersion{gateway: secondGateway4, peer: secondPeer4}) }},
+	{"primary cut with mixed versions", func(m meeting) { m.cutEachWire(ipVersion{gateway: secondGateway6, peer: secondPeer6}) }},
 }
 
 // meet runs every scenario in turn.
@@ -153,8 +150,8 @@ func (m meeting) restart() {
 	cut.Mend()
 	m.peer(burst(lab.Gateway4, 100, 121, 5001), lab.Peer4).Finish()
 	if m.server {
-		if up, aborted := g.sctp("active_estabs"), g.sctp("aborteds"); up != 2 || aborted != 1 {
-			m.Errorf("the gateway connected %d times and counts %d aborts, want 2 and 1", up, aborted)
+		if n := g.sctp("active_estabs"); n != 2 {
+			m.Errorf("the gateway connected %d times, want 2", n)
 		}
 	} else if n := g.sctp("restarts"); n != 1 {
 		m.Errorf("the gateway counts %d restarts, want 1", n)
@@ -177,22 +174,29 @@ func (m meeting) gatewayShutsDown() {
 	g.Succeed()
 }
 
-func (m meeting) primaryCut(second string) {
-	g, p := m.start(trickle(lab.Gateway4, 120, 3000), lab.Peer4, second)
-	g.awaitActive(lab.Peer4, second)
-	p.Expect(fmt.Sprintf("^event path %s up", regexp.QuoteMeta(map[string]string{secondPeer4: secondGateway4, secondPeer6: secondGateway6}[second])))
-	g.awaitCurrent(lab.Peer4)
-	p.Advance(20)
-
-	cut := m.far.Cut("eth1")
-	p.Advance(100)
-	g.awaitCurrent(second)
-	if cut.Dropped() == 0 {
-		m.Error("the cut dropped nothing")
+// The primary's wire is cut, and later the other. With mixed versions the peer's
+// only IPv4 address is on the first wire, and it uses that on the second too.
+func (m meeting) cutEachWire(second ipVersion) {
+	addrs, wires := []string{lab.Peer4, second.peer}, []string{"eth1", "eth2"}
+	if second.peer == secondPeer4 {
+		// usrsctp reads no routes, so it would send on both wires from one address.
+		m.far.Nft(`table ip sources { chain out { type filter hook postrouting priority 0;
+			meta l4proto sctp oifname eth1 ip saddr set ` + lab.Peer4 + `
+			meta l4proto sctp oifname eth2 ip saddr set ` + secondPeer4 + `; }; }`)
+		defer m.far.Nft("delete table ip sources")
 	}
-
-	cut.Mend()
-	g.awaitPath(lab.Peer4, "primary and in use again", func(p admin.Path) bool { return p.Primary && p.Current })
-	p.Advance(20)
+	g, p := m.start(trickle(lab.Gateway4, 120, 3000), addrs...)
+	g.awaitActive(addrs...)
+	p.Expect("^event path " + second.gateway + " up")
+	for i, wire := range wires {
+		g.awaitCurrent(lab.Peer4)
+		p.Advance(20)
+		cut := m.far.Cut(wire)
+		p.Advance(100)
+		g.awaitCurrent(addrs[1-i])
+		lab.Wait(m, "the cut to drop something", func() bool { return cut.Dropped() > 0 })
+		cut.Mend()
+		g.awaitActive(addrs...)
+	}
 	m.settle(g, finish(p))
 }

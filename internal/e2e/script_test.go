@@ -6,6 +6,7 @@ import (
 	"hash/adler32"
 	"hash/crc32"
 	"net"
+	"net/netip"
 	"testing"
 	"time"
 
@@ -118,9 +119,15 @@ func scriptOffer(t codec.ChunkType) func(*codec.Builder) {
 	}
 }
 
-func (s *script) connect() {
+// connect opens an association, and lists more addresses in its INIT.
+func (s *script) connect(more ...netip.Addr) {
 	s.t.Helper()
-	fields, params, _ := s.ask(codec.TypeInitAck, scriptOffer(codec.TypeInit)).Init()
+	fields, params, _ := s.ask(codec.TypeInitAck, func(b *codec.Builder) {
+		scriptOffer(codec.TypeInit)(b)
+		for _, addr := range more {
+			b.Addr(addr)
+		}
+	}).Init()
 	s.tag = fields.Tag
 	for p, rest := params.Next(); p != nil; p, rest = rest.Next() {
 		if p.Type() == codec.ParamStateCookie {
