@@ -213,3 +213,6 @@ func (h *host) end() {
 	for next := assoc.Never; h.step(&next); {
 	}
 }
+
+// CountPanic is for package handler's pool, which recovers its own.
+func (h *host) CountPanic() { h.group.panics.Add(1) }
