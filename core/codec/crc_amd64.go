@@ -47,7 +47,7 @@ func foldBatch(packets [][]byte, ok []bool, keys *foldTable)
 
 // foldFrom is where foldBatch starts to multiply. The CRC instruction, which would
 // stand idle, takes the headers: for a plain SACK, everything.
-const foldFrom = HeaderLen + DataHeaderLen
+const foldFrom = HeaderLen + DataHeaderLen //nolint:unused // the assembly reads it
 
 // foldTable holds the multipliers: powers of x modulo the CRC
 // polynomial, bit-reflected.
