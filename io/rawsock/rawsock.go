@@ -24,7 +24,7 @@ var kernelSCTP = backend.KernelSCTP
 func Open(cfg link.Config) (link.Link, error) {
 	if kernelSCTP() {
 		return nil, errors.New("raw sockets: the kernel's own SCTP is loaded and would abort our associations" +
-			" (unload it with `modprobe -r sctp`, or use the afxdp or udp back end)")
+			" (use the afxdp or udp back end, or put `install sctp /bin/false` in /etc/modprobe.d/no-sctp.conf and reboot)")
 	}
 	l, err := sockio.OpenRaw(cfg)
 	if err != nil {

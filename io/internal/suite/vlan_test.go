@@ -65,7 +65,7 @@ func TestOnAKernelWithSCTPAndVLANs(t *testing.T) {
 	t.Parallel()
 	if os.Getenv(guestEnv) != "" {
 		_, err := raw.open(config(1, "lo"))
-		wantError(t, err, "the kernel's own SCTP", "modprobe -r sctp")
+		wantError(t, err, "the kernel's own SCTP", "install sctp /bin/false")
 		if !testVLAN(t, slowPath) || !testVLAN(t, overUDP) {
 			t.Error("the guest has no VLAN interfaces")
 		}
