@@ -38,7 +38,6 @@ const (
 var (
 	allKinds = []kind{generic, driver, raw, overUDP}
 	ipKinds  = allKinds[:3]
-	xdpKinds = allKinds[:2]
 )
 
 func (k kind) xdp() bool { return k == generic || k == driver }
