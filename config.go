@@ -60,6 +60,11 @@ type Config struct {
 	// ShutdownTimeout is how long a stopping gateway waits for its associations
 	// to shut down before it aborts them. The default is 5 s.
 	ShutdownTimeout time.Duration
+	// Takeover makes [New] replace the gateway that runs behind Admin, and carry on
+	// its associations; handlers are then called before [Gateway.Run]. If New
+	// fails, that gateway carries on. Interfaces, IO, UDPPort and Shards must be as
+	// they are there, or be left to it by [Auto], [AnyUDPPort] and zero.
+	Takeover bool
 }
 
 // Listener is an SCTP port that accepts associations.

@@ -20,7 +20,7 @@ type Gateway struct{ node *node.Node }
 // reference to the slices and parameters in c. Call [Gateway.Run] or
 // [Gateway.Close] to free what it holds.
 func New(c Config) (*Gateway, error) {
-	n, err := node.Open(c.internal())
+	n, err := node.Open(context.Background(), c.internal())
 	if err != nil {
 		return nil, err
 	}
@@ -28,16 +28,17 @@ func New(c Config) (*Gateway, error) {
 }
 
 // Run serves until ctx ends or [Gateway.Close] is called. When ctx ends it shuts
-// the associations down gracefully, within [Config.ShutdownTimeout]. It returns
-// nil once the handlers have stopped and all is freed. A gateway runs once.
+// the associations down gracefully, within [Config.ShutdownTimeout]. It also
+// returns once another gateway has taken over. By then the handlers have stopped
+// and all is freed. A gateway runs once.
 func (g *Gateway) Run(ctx context.Context) error { return g.node.Run(ctx) }
 
 // Ready is closed once Run has started the shards.
 func (g *Gateway) Ready() <-chan struct{} { return g.node.Ready() }
 
 // Reload applies a new configuration, whole or not at all. Params, Listeners,
-// Peers, Handlers, Allow, PeersOnly and ShutdownTimeout can change, and Logger is
-// ignored; the error names any other field that differs. Associations that the
+// Peers, Handlers, Allow, PeersOnly and ShutdownTimeout can change, and Logger and
+// Takeover are ignored; the error names any other field that differs. Associations that the
 // new configuration would admit to the same handler stay up.
 func (g *Gateway) Reload(c Config) error {
 	err := g.node.Reload(c.internal(), nil)
@@ -61,6 +62,7 @@ func (c *Config) internal() node.Config {
 		Interfaces: c.Interfaces, IO: string(c.IO), UDPPort: c.UDPPort, Shards: c.Shards, Checksum: string(c.Checksum),
 		Params: c.Params, Limits: c.Limits, Handlers: c.Handlers, Allow: c.Allow, PeersOnly: c.PeersOnly,
 		Metrics: c.Metrics, Pprof: c.Pprof, Admin: c.Admin, Logger: c.Logger, ShutdownTimeout: c.ShutdownTimeout,
+		Takeover: c.Takeover,
 	}
 	for _, l := range c.Listeners {
 		out.Listeners = append(out.Listeners, node.Listener(l))

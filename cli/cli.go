@@ -116,6 +116,7 @@ the file again; SIGTERM shuts the associations down gracefully.`,
 			"Serve two networks with SS7 timers", "--iface eth1,eth2 --profile signaling",
 			"Try it without root, over UDP on loopback", "--io udp --iface lo",
 			"Check a config file and this host", "check --config gateway.yaml --host",
+			"Upgrade without dropping a link", "--iface eth1 --takeover",
 			"Watch the running gateway", "status --watch"),
 		Version:       version.String(),
 		SilenceErrors: true,
@@ -127,7 +128,8 @@ the file again; SIGTERM shuts the associations down gracefully.`,
 	root.SetFlagErrorFunc(flagError)
 	root.PersistentFlags().StringVar(&p.admin, "admin", "", "admin `SOCKET`, or off (default: one per network namespace in /run/linkset)")
 	flags := p.addGatewayFlags(root)
-	root.RunE = func(cmd *cobra.Command, _ []string) error { return p.serve(cmd.Context(), flags) }
+	takeover := root.Flags().Bool("takeover", false, "replace the gateway behind the admin socket and keep its associations up")
+	root.RunE = func(cmd *cobra.Command, _ []string) error { return p.serve(cmd.Context(), flags, *takeover) }
 	root.AddCommand(p.statusCommand(), p.captureCommand(), p.checkCommand(), p.versionCommand(), p.manCommand())
 	root.AddCommand(p.steeringCommands()...)
 	root.AddCommand(p.extra...)

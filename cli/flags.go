@@ -122,6 +122,7 @@ func (p *program) load(g *gatewayFlags) (f *config.File, err error) {
 	}
 	if p.admin != "" {
 		f.Admin = p.admin
+		f.Overridden("admin", "admin")
 	}
 	return f, nil
 }

@@ -31,7 +31,7 @@ type server struct {
 	running *settings
 }
 
-func (p *program) serve(ctx context.Context, flags *gatewayFlags) error {
+func (p *program) serve(ctx context.Context, flags *gatewayFlags, takeover bool) error {
 	// Until these are caught, a reload or a closed log pipe would end the process.
 	hangUps, pipes := make(chan os.Signal, 1), make(chan os.Signal, 1)
 	signal.Notify(hangUps, syscall.SIGHUP)
@@ -54,7 +54,10 @@ func (p *program) serve(ctx context.Context, flags *gatewayFlags) error {
 
 	c := s.running.config
 	c.Logger, c.Level, c.Reload = s.log, &s.level, s.reload
-	if s.node, err = node.Open(c); err != nil {
+	c.Takeover, c.Replaced = takeover, s.replaced
+	s.mu.Lock() // the admin socket may ask for a reload before Open has returned
+	s.node, err = node.Open(ctx, c)
+	if s.mu.Unlock(); err != nil {
 		return file.Place(err)
 	}
 	ctx, stop := context.WithCancel(ctx)
@@ -66,6 +69,13 @@ func (p *program) serve(ctx context.Context, flags *gatewayFlags) error {
 	stop()
 	supervisor.Wait()
 	return err
+}
+
+// replaced hands the role of the service's main process on.
+func (s *server) replaced(pid int) {
+	if pid != 0 {
+		s.notify(fmt.Sprint("MAINPID=", pid))
+	}
 }
 
 func (s *server) setLevel(f *config.File) {

@@ -92,17 +92,18 @@ func TestProbesWhileStoppingAndASecondSignal(t *testing.T) {
 	matches(t, g.Output(), "second signal")
 }
 
-func TestTellsSystemd(t *testing.T) {
-	t.Parallel()
+// systemd returns the environment of a service, and a function that waits for a
+// notification. Only the watchdog's may come in between.
+func systemd(t *testing.T) (env []string, await func(want string)) {
 	path := filepath.Join(shortDir(t), "notify")
-	systemd, err := net.ListenPacket("unixgram", path)
+	socket, err := net.ListenPacket("unixgram", path)
 	must(t, err)
-	defer systemd.Close()
-	must(t, systemd.SetDeadline(time.Now().Add(lab.Patience)))
-	await := func(want string) {
+	t.Cleanup(func() { _ = socket.Close() })
+	must(t, socket.SetDeadline(time.Now().Add(lab.Patience)))
+	return append(os.Environ(), "NOTIFY_SOCKET="+path), func(want string) {
 		t.Helper()
 		for b := make([]byte, 256); ; {
-			n, _, err := systemd.ReadFrom(b)
+			n, _, err := socket.ReadFrom(b)
 			must(t, err)
 			if got := string(b[:n]); strings.HasPrefix(got, want) {
 				return
@@ -111,8 +112,13 @@ func TestTellsSystemd(t *testing.T) {
 			}
 		}
 	}
+}
+
+func TestTellsSystemd(t *testing.T) {
+	t.Parallel()
+	env, await := systemd(t)
 	g := newGateway(t, "dynamic-peers: true")
-	g.cmd.Env = append(os.Environ(), "NOTIFY_SOCKET="+path, "WATCHDOG_USEC=150000")
+	g.cmd.Env = append(env, "WATCHDOG_USEC=150000")
 	g.start()
 	await("READY=1")
 	await("WATCHDOG=1")

@@ -98,7 +98,9 @@ func (s *Server) answer(ctx context.Context, conn *net.UnixConn) {
 	if err != nil {
 		reply = Reply{Error: err.Error()}
 	}
-	reply.Done = true
+	if reply.Done = true; ctx.Err() != nil {
+		_ = conn.SetDeadline(time.Now().Add(closeTimeout))
+	}
 	_ = json.NewEncoder(conn).Encode(reply) // the client may have gone
 }
 

@@ -7,6 +7,7 @@ import (
 	"net"
 	"net/http"
 	"net/netip"
+	"sync"
 	"syscall"
 	"time"
 
@@ -23,7 +24,7 @@ const (
 	readTimeout    = 10 * time.Second
 	idleTimeout    = 2 * time.Minute
 	// closeTimeout is how long a closing server lets requests finish.
-	closeTimeout = time.Second
+	closeTimeout = 3 * time.Second
 )
 
 // Listen opens the metrics port. A loopback address works even while the
@@ -58,8 +59,10 @@ type Endpoints struct {
 
 // Server answers on the metrics port.
 type Server struct {
-	http *http.Server
-	done chan struct{}
+	http     *http.Server
+	listener net.Listener
+	// accepting ends before any wait for connections begins.
+	accepting, connections sync.WaitGroup
 }
 
 // Serve answers on l, which it owns, until Close.
@@ -75,29 +78,35 @@ func Serve(l net.Listener, e Endpoints) *Server {
 	if e.Pprof {
 		mux.HandleFunc("GET /debug/pprof/{name...}", profile)
 	}
-	s := &Server{
-		http: &http.Server{Handler: mux, ErrorLog: errorLog, ReadHeaderTimeout: readTimeout, IdleTimeout: idleTimeout},
-		done: make(chan struct{}),
-	}
-	go func() {
-		defer close(s.done)
-		if err := s.http.Serve(netutil.LimitListener(l, maxConnections)); !errors.Is(err, http.ErrServerClosed) {
+	s := &Server{listener: netutil.LimitListener(l, maxConnections)}
+	s.http = &http.Server{Handler: mux, ErrorLog: errorLog, ReadHeaderTimeout: readTimeout, IdleTimeout: idleTimeout, ConnState: s.count}
+	s.accepting.Go(func() {
+		if err := s.http.Serve(s.listener); !errors.Is(err, net.ErrClosed) {
 			e.Log.Error("the metrics listener failed", zap.Error(err))
 		}
-	}()
+	})
 	return s
 }
 
-// Close closes the listener, and gives the requests in progress a moment.
-func (s *Server) Close() error {
-	ctx, cancel := context.WithTimeout(context.Background(), closeTimeout)
-	defer cancel()
-	err := s.http.Shutdown(ctx)
-	if err != nil {
-		err = s.http.Close()
+func (s *Server) count(_ net.Conn, state http.ConnState) {
+	switch state {
+	case http.StateNew:
+		s.connections.Add(1)
+	case http.StateClosed, http.StateHijacked:
+		s.connections.Done()
 	}
-	<-s.done
-	return err
+}
+
+// Close closes the listener, and gives the connections that it has accepted a
+// moment. http.Server.Shutdown would hang up on a request that it has yet to
+// read, and a probe would fail during a take-over.
+func (s *Server) Close() {
+	_ = s.listener.Close()
+	s.accepting.Wait()
+	s.http.SetKeepAlivesEnabled(false)
+	late := time.AfterFunc(closeTimeout, func() { _ = s.http.Close() })
+	defer late.Stop()
+	s.connections.Wait()
 }
 
 func probe(check func(context.Context) error) http.HandlerFunc {

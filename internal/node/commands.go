@@ -16,37 +16,59 @@ import (
 	"github.com/linkset-gw/linkset/internal/admin"
 	"github.com/linkset-gw/linkset/internal/logs"
 	"github.com/linkset-gw/linkset/internal/shard"
+	"github.com/linkset-gw/linkset/internal/takeover"
 	"github.com/linkset-gw/linkset/internal/text"
 	"github.com/linkset-gw/linkset/internal/yamlfile"
 )
 
 func (n *Node) commands() map[string]admin.Command {
 	all := map[string]admin.Command{
-		"status":    n.status,
-		"capture":   n.capture,
-		"reload":    says(0, n.reloadCommand),
-		"log-level": says(0, n.logLevel),
-		"close":     says(1, n.closeCommand),
-		"abort":     says(1, n.abortCommand),
-		"primary":   says(2, n.primaryCommand),
-		"command":   says(2, n.handlerCommand),
+		takeover.Command: n.give,
+		"status":         n.status,
+		"capture":        n.capture,
+		"reload":         says(0, n.reloadCommand),
+		"log-level":      says(0, n.changes(n.logLevel)),
+		"close":          says(1, n.changes(n.closeCommand)),
+		"abort":          says(1, n.changes(n.abortCommand)),
+		"primary":        says(2, n.changes(n.primaryCommand)),
+		"command":        says(2, n.changes(n.handlerCommand)),
 	}
 	for _, name := range []string{"block", "unblock", "route"} {
-		all[name] = says(1, func(ctx context.Context, args []string) (string, error) {
+		ask := func(ctx context.Context, args []string) (string, error) {
 			return n.askHandlers(ctx, n.current.Load().all, name, args)
-		})
+		}
+		if name != "route" {
+			ask = n.changes(ask)
+		}
+		all[name] = says(1, ask)
 	}
 	return all
 }
 
-// says makes a command of a function that needs some arguments and answers in
-// words.
-func says(least int, f func(context.Context, []string) (string, error)) admin.Command {
+// action takes arguments and answers in words.
+type action = func(context.Context, []string) (string, error)
+
+// changes keeps an action out of a take-over, in which its effect could be lost.
+func (n *Node) changes(act action) action {
+	return func(ctx context.Context, args []string) (string, error) {
+		n.changing.Lock()
+		defer n.changing.Unlock()
+		if phase(n.phase.Load()) == replaced {
+			return "", errReplaced
+		}
+		return act(ctx, args)
+	}
+}
+
+var errReplaced = errors.New("another process has just taken over (repeat the command)")
+
+// says makes a command of an action that needs some arguments.
+func says(least int, f action) admin.Command {
 	return func(ctx context.Context, c *admin.Call) (admin.Reply, error) {
 		if len(c.Args) < least {
 			return admin.Reply{}, fmt.Errorf("%s needs %d argument(s) (see its --help)", c.Command, least)
 		}
-		answer, err := f(ctx, c.Args)
+		answer, err := f(context.WithoutCancel(ctx), c.Args)
 		return admin.Reply{Text: answer}, err
 	}
 }

@@ -55,6 +55,7 @@ type Config struct {
 	Admin           string
 	Logger          *zap.Logger
 	ShutdownTimeout time.Duration
+	Takeover        bool
 
 	// Names are the handlers' names in status and logs. The default is the name
 	// of the handler's package.
@@ -66,6 +67,8 @@ type Config struct {
 	Level *zap.AtomicLevel
 	// Reload, if not nil, answers "gateway reload".
 	Reload func() (string, error)
+	// Replaced, if not nil, hears which process has taken over, before Run returns.
+	Replaced func(pid int)
 }
 
 // Listener is the root package's Listener.
@@ -163,6 +166,8 @@ func (c *Config) checkSettings() *FieldError {
 		return fault("ShutdownTimeout", "%v is negative (use a time such as 5s)", c.ShutdownTimeout)
 	case c.PeersOnly && len(c.Allow) > 0:
 		return fault("Allow", "has no effect while only configured peers get in (remove one of the two settings)")
+	case c.Takeover && c.Admin == "":
+		return fault("Admin", "a take-over goes through the admin socket, which is off (name the running gateway's)")
 	case c.Pprof && c.Metrics == "":
 		return fault("Pprof", "is served on the metrics address, which is off (set one)")
 	case len(c.Listeners)+len(c.Handlers) == 0 && !slices.ContainsFunc(c.Peers, func(p Peer) bool { return p.Connect }):

@@ -35,9 +35,11 @@ const (
 	starting phase = iota
 	serving
 	stopping
+	// replaced says that the associations are another process's.
+	replaced
 )
 
-func (p phase) String() string { return [...]string{"starting", "serving", "stopping"}[p] }
+func (p phase) String() string { return [...]string{"starting", "serving", "stopping", "replaced"}[p] }
 
 // Node is a gateway. Any goroutine may call its methods.
 type Node struct {
@@ -53,6 +55,8 @@ type Node struct {
 	changing sync.Mutex
 	current  atomic.Pointer[applied]
 	phase    atomic.Int32
+	// ran is set once Run has been called, and giving during a take-over.
+	ran, giving atomic.Bool
 
 	subnets  atomic.Pointer[[]netip.Prefix]
 	reloads  reloadCounts
@@ -62,19 +66,24 @@ type Node struct {
 	metricsServer *metrics.Server
 
 	ready chan struct{}
-	// life ends when Close is first called.
-	life context.Context
-	end  context.CancelFunc
+	// life ends at the first Close or after a take-over. tenure ends no later: as
+	// soon as the node is to stop.
+	life, tenure context.Context
+	end, resign  context.CancelFunc
 	// Each of these happens once, and a second caller waits for the first.
 	shutDown, close func() error
 }
 
-// Open takes the ports and starts the handlers. Packets wait until Run.
-func Open(c Config) (*Node, error) {
+// Open takes the ports and starts the handlers. Packets wait until Run, except
+// after a take-over, which ctx can call off.
+func Open(ctx context.Context, c Config) (*Node, error) {
 	if fault := c.Validate(); fault != nil {
 		return nil, fault
 	}
 	c = c.withDefaults()
+	if c.Takeover {
+		return take(ctx, &c)
+	}
 	r, err := acquire(&c)
 	if err != nil {
 		return nil, err
@@ -97,13 +106,14 @@ func build(c *Config, r *resources) (n *Node, err error) {
 	a := n.prepare(c)
 	n.group, err = shard.New(shard.Config{
 		Link: r.link, Steering: r.steering, Routes: n.monitor, Policy: n.policy(a),
-		Limits: c.Limits, Checksum: checksums[c.Checksum], Log: n.log,
+		Limits: c.Limits, Checksum: checksums[c.Checksum], Log: n.log, Standby: c.Takeover,
 	})
 	if err != nil {
 		return nil, err
 	}
 	n.current.Store(a)
 	n.life, n.end = context.WithCancel(context.Background())
+	n.tenure, n.resign = context.WithCancel(n.life)
 	n.shutDown, n.close = sync.OnceValue(n.endAssociations), sync.OnceValue(n.release)
 	reserveProcs(n.shards())
 	n.subnets.Store(new([]netip.Prefix))
@@ -128,7 +138,8 @@ func (n *Node) answer() {
 
 var errClosed = errors.New("the gateway has stopped (make a new one)")
 
-// Run serves until ctx ends, shuts the associations down and closes the node.
+// Run serves until ctx ends, shuts the associations down and closes the node. It
+// also returns once another process has taken over.
 func (n *Node) Run(ctx context.Context) error {
 	if err := n.begin(); err != nil {
 		return err
@@ -144,14 +155,15 @@ func (n *Node) Run(ctx context.Context) error {
 func (n *Node) begin() error {
 	n.changing.Lock()
 	defer n.changing.Unlock()
-	switch phase(n.phase.Load()) {
-	case serving:
-		return errors.New("the gateway is already running (call Run once)")
-	case stopping:
+	switch p := phase(n.phase.Load()); {
+	case p == stopping || p == replaced && n.ran.Load():
 		return errClosed
+	case n.ran.Swap(true):
+		return errors.New("the gateway is already running (call Run once)")
+	case p == starting:
+		n.group.Run()
+		n.phase.Store(int32(serving))
 	}
-	n.group.Run()
-	n.phase.Store(int32(serving))
 	n.announce()
 	close(n.ready)
 	return nil
@@ -181,8 +193,10 @@ func (n *Node) announce() {
 
 // endAssociations fails only if a shard is stuck.
 func (n *Node) endAssociations() error {
+	n.resign() // which calls off a take-over
 	n.changing.Lock()
-	was := phase(n.phase.Swap(int32(stopping)))
+	was := phase(n.phase.Load())
+	n.phase.Store(int32(max(was, stopping)))
 	n.changing.Unlock()
 	if was != serving {
 		return nil
@@ -213,7 +227,12 @@ func (n *Node) release() error {
 		n.stopAnswering()
 		return fmt.Errorf("cannot stop in order: %w", err)
 	}
-	n.group.Close()
+	if phase(n.phase.Load()) == replaced {
+		n.stopAnswering() // while the paused shards can still answer the calls in progress
+		n.group.Abandon()
+	} else {
+		n.group.Close()
+	}
 	reserveProcs(-n.shards())
 	// The link goes before the listeners, so that whoever waits for those to go
 	// away finds the ports free.
@@ -227,14 +246,15 @@ func (n *Node) release() error {
 	return err
 }
 
+// stopAnswering does no harm a second time.
 func (n *Node) stopAnswering() {
+	n.closeListeners()
 	if n.adminServer != nil {
 		_ = n.adminServer.Close() // nothing is lost with a listener
 	}
 	if n.metricsServer != nil {
-		_ = n.metricsServer.Close()
+		n.metricsServer.Close()
 	}
-	n.closeListeners()
 }
 
 // Ready is closed once the shards run.
@@ -281,7 +301,8 @@ func (n *Node) Healthy(ctx context.Context) error {
 }
 
 func (n *Node) whyNotReady(ctx context.Context) error {
-	if p := phase(n.phase.Load()); p != serving {
+	// A node that was replaced answers its last probes for the one that serves.
+	if p := phase(n.phase.Load()); p != serving && p != replaced {
 		return errors.New(p.String())
 	}
 	if !slices.ContainsFunc(n.monitor.Snapshot().Interfaces, func(i netmon.Interface) bool { return i.Up && len(i.Prefixes) > 0 }) {

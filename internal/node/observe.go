@@ -72,7 +72,7 @@ func (n *Node) snapshot(stats []shard.Stats) *metrics.Snapshot {
 }
 
 func (n *Node) scrape() *metrics.Snapshot {
-	stats, err := n.stats(n.life)
+	stats, err := n.stats(context.Background())
 	s := n.snapshot(stats)
 	a := n.current.Load()
 	if err != nil || len(a.Peers) == 0 {
@@ -83,7 +83,7 @@ func (n *Node) scrape() *metrics.Snapshot {
 		peers[i] = metrics.NewPeer(p.Name, p.Addrs)
 		byName[p.Name] = &peers[i]
 	}
-	ctx, cancel := context.WithTimeout(n.life, answerTimeout)
+	ctx, cancel := context.WithTimeout(context.Background(), answerTimeout)
 	defer cancel()
 	if n.visit(ctx, true, func(e *shard.Entry) {
 		if p := byName[e.Peer]; p != nil {

@@ -113,7 +113,7 @@ func (n *Node) NeedsRestart(c Config) (fields []string) {
 		name string
 		same bool
 	}{
-		{"Interfaces", slices.Equal(slices.Sorted(slices.Values(was.Interfaces)), slices.Sorted(slices.Values(now.Interfaces)))},
+		{"Interfaces", sameSet(was.Interfaces, now.Interfaces)},
 		{"IO", was.IO == now.IO},
 		{"UDPPort", was.UDPPort == now.UDPPort || now.IO != "udp"},
 		{"Shards", was.Shards == now.Shards || now.Shards == n.shards()},
@@ -131,7 +131,7 @@ func (n *Node) NeedsRestart(c Config) (fields []string) {
 }
 
 // Reload applies c, whole or not at all. It calls commit, which may be nil, once
-// nothing can fail any more. Logger, Level and Reload stay as they were.
+// nothing can fail any more. The log and the callbacks stay as they were.
 func (n *Node) Reload(c Config, commit func()) error {
 	if fault := c.Validate(); fault != nil {
 		return fault
@@ -141,12 +141,15 @@ func (n *Node) Reload(c Config, commit func()) error {
 	}
 	n.changing.Lock()
 	defer n.changing.Unlock()
-	if phase(n.phase.Load()) == stopping {
+	switch phase(n.phase.Load()) {
+	case stopping:
 		return errClosed
+	case replaced:
+		return errReplaced
 	}
 	was := n.current.Load()
 	c = c.withDefaults()
-	c.Logger, c.Level, c.Reload = was.Logger, was.Level, was.Reload
+	c.Logger, c.Level, c.Reload, c.Replaced = was.Logger, was.Level, was.Reload, was.Replaced
 	if err := n.checkKernelPorts(c.Ports()); err != nil {
 		return err
 	}

@@ -21,8 +21,8 @@ import (
 	"github.com/linkset-gw/linkset/io/udp"
 )
 
-// resources are all that a node holds of the kernel's. Nothing else in the
-// package opens a descriptor, so a node can be built on inherited ones.
+// resources are all that a node holds of the kernel's. They are either
+// opened or inherited.
 type resources struct {
 	link     link.Link
 	steering link.Steering
@@ -31,6 +31,8 @@ type resources struct {
 	// The listeners are nil when they are off.
 	metrics *net.TCPListener
 	admin   *net.UnixListener
+	// adminPath is the socket's file while it is this process's to remove.
+	adminPath string
 }
 
 // acquire opens the resources for a validated configuration.
@@ -45,7 +47,10 @@ func acquire(c *Config) (r *resources, err error) {
 	// port is the conflict that matters.
 	err = r.serve(c.Ports())
 	if err == nil && c.Admin != "" {
-		r.admin, err = admin.Listen(c.Admin)
+		if r.admin, err = admin.Listen(c.Admin); err == nil {
+			r.admin.SetUnlinkOnClose(false)
+			r.adminPath = c.Admin
+		}
 	}
 	if err == nil && c.Metrics != "" {
 		r.metrics, err = metrics.Listen(c.Metrics)
@@ -121,12 +126,18 @@ func (r *resources) info() link.Info {
 }
 
 func (r *resources) close() error {
-	r.closeListeners()
+	if r.closeListeners(); r.link == nil {
+		return nil
+	}
 	return r.link.Close()
 }
 
-// closeListeners does no harm if a server has closed them.
+// closeListeners does no harm a second time.
 func (r *resources) closeListeners() {
+	if r.adminPath != "" {
+		_ = os.Remove(r.adminPath) // a file that stays behind stops nobody
+		r.adminPath = ""
+	}
 	if r.metrics != nil {
 		_ = r.metrics.Close()
 	}

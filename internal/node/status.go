@@ -34,6 +34,7 @@ func (n *Node) status(ctx context.Context, c *admin.Call) (_ admin.Reply, err er
 	if r.choice, err = r.choose(c.Filter); err != nil {
 		return admin.Reply{}, err
 	}
+	ctx = context.WithoutCancel(ctx) // a report that has begun outlives a take-over
 	// The shards go first, so that their load is not that of this report.
 	for _, part := range []func(context.Context) error{r.shards, r.handlerTables, r.associations} {
 		if err := part(ctx); err != nil {
