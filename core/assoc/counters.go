@@ -51,6 +51,7 @@ const (
 	dropWindowClosed
 	dropStrayLimit
 	dropOutboxFull
+	dropResponseLimit
 	counterCount
 )
 
@@ -73,7 +74,7 @@ var counterNames = [counterCount]string{
 	dropNotAdmitted: "not_admitted", dropAssociationLimit: "association_limit",
 	dropAddressLimit: "address_limit", dropMessageLimit: "message_limit",
 	dropMemoryLimit: "memory_limit", dropGapLimit: "gap_limit", dropWindowClosed: "window_closed",
-	dropStrayLimit: "stray_limit", dropOutboxFull: "outbox_full",
+	dropStrayLimit: "stray_limit", dropOutboxFull: "outbox_full", dropResponseLimit: "response_limit",
 }
 
 // String returns the counter's name in snake case.

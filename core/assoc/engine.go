@@ -1,6 +1,11 @@
 // Package assoc is the SCTP engine (RFC 9260): one shard's associations, paths
 // and timers.
 //
+// To write a handler or embed the gateway you need only its plain types:
+// [Params], [Limits], [Message], [Event] and [Status]. The rest is for those who
+// drive an [Engine] from a loop of their own, by implementing [Upper], [User],
+// [Routes] and [Sink]. Those four are final, and will gain no method.
+//
 // Packets, the time and a random seed go in; packets, events and the next
 // deadline come out, and the same inputs give the same outputs. An [Engine] and
 // its associations belong to one goroutine. Several engines share an [Endpoint],

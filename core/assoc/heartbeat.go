@@ -27,9 +27,6 @@ type verification struct {
 // it probes or zero.
 const heartbeatInfoLen = 8 + 8 + 2 + 2
 
-// heartbeatsPerPacket bounds the replies that one packet can draw.
-const heartbeatsPerPacket = 4
-
 // coarseHeartbeats is the interval from which heartbeats are sent on a coarse
 // grid, so that a shard with many idle associations wakes seldom.
 const coarseHeartbeats = 5 * time.Second
@@ -139,16 +136,14 @@ func (a *Association) composeHeartbeat(p *path, mtu int) codec.Builder {
 
 func (a *Association) handleHeartbeat(c codec.Chunk, from *path, d *Datagram) {
 	_, ok := c.HeartbeatInfo()
-	switch pk := &a.e.packet; {
-	case !ok || pk.heartbeats == heartbeatsPerPacket:
+	switch {
+	case !ok:
 		a.e.counters[dropMalformed]++
 	case a.state == CookieWait:
 		a.e.counters[dropBadState]++
-	case pk.aborts(d):
 	case from.barred:
 		a.e.counters[dropNotAdmitted]++
 	default: // RFC 9260 §3.3.6: to its source, confirmed or not
-		pk.heartbeats++
 		b := a.compose()
 		b.Chunk(codec.TypeHeartbeatAck, 0, c.Value())
 		a.post(&b, from, d.Local)

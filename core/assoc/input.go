@@ -11,9 +11,10 @@ type packetState struct {
 	// acknowledgement.
 	data, urgent bool
 	sack         bool
-	// abort is valid once searched is set.
-	searched, abort bool
-	heartbeats      int
+	// reading is set throughout Input. response, unless zero, counts the packets in
+	// the outbox up to the one that answers this one.
+	reading  bool
+	response int
 	// causes holds the first causesLen bytes of an ERROR chunk's value.
 	causesLen int
 	causes    [2 * maxReport]byte
@@ -31,15 +32,6 @@ func (pk *packetState) report(code codec.CauseCode, value []byte) {
 	}
 }
 
-// aborts reports whether d, the packet being read, must get no answer because it
-// holds an ABORT (RFC 9260 §9.1).
-func (pk *packetState) aborts(d *Datagram) bool {
-	if !pk.searched {
-		pk.searched, pk.abort = true, findChunk(d.Data, codec.TypeAbort) != nil
-	}
-	return pk.abort
-}
-
 // Input processes a packet whose checksum is good, and borrows it for the call.
 // It returns Consumed, or else the shard whose Input must have the packet.
 func (e *Engine) Input(d *Datagram) (owner int) {
@@ -48,6 +40,7 @@ func (e *Engine) Input(d *Datagram) (owner int) {
 		return e.drop(dropMalformed)
 	}
 	first, rest := pkt.Chunks().Next()
+	e.packet.reading = true
 	switch {
 	case first == nil || pkt.SrcPort() == 0 || pkt.DstPort() == 0: // RFC 9260 §3.1
 		owner = e.drop(dropMalformed)
@@ -61,6 +54,12 @@ func (e *Engine) Input(d *Datagram) (owner int) {
 		owner = e.handleCookieEcho(d, first, rest)
 	default:
 		owner = e.dispatch(d, first, rest)
+	}
+	if e.packet.reading = false; e.packet.response != 0 {
+		if findChunk(pkt, codec.TypeAbort) != nil { // RFC 9260 §9.1
+			e.outbox.packets = e.outbox.packets[:e.packet.response-1]
+		}
+		e.packet.response = 0
 	}
 	if owner == Consumed {
 		e.counters[inPackets]++
@@ -98,7 +97,7 @@ func (e *Engine) dispatch(d *Datagram, first codec.Chunk, rest codec.Chunks) int
 func (a *Association) process(d *Datagram, from *path, chunks codec.Chunks) {
 	e := a.e
 	pk := &e.packet
-	pk.data, pk.urgent, pk.sack, pk.searched, pk.heartbeats, pk.causesLen = false, false, false, false, 0, 0
+	pk.data, pk.urgent, pk.sack, pk.causesLen = false, false, false, 0
 	from.udpPort = d.UDPPort // RFC 6951 §5.4
 	hadGaps := len(a.rx.tsns.gaps)
 	for len(chunks) > 0 {
@@ -119,13 +118,13 @@ func (a *Association) process(d *Datagram, from *path, chunks codec.Chunks) {
 	if a.state == Closed {
 		return
 	}
-	if pk.data {
-		a.acknowledge(from, d, hadGaps)
-	}
 	if pk.causesLen > 0 && !a.handshaking() { // RFC 9260 §5.1 C
 		b := a.compose()
 		b.Chunk(codec.TypeError, 0, pk.causes[:pk.causesLen])
 		a.answer(&b, from, d)
+	}
+	if pk.data {
+		a.acknowledge(from, d, hadGaps)
 	}
 }
 

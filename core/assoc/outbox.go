@@ -60,7 +60,38 @@ func (a *Association) post(b *codec.Builder, p *path, from netip.Addr) {
 	if len(b.Bytes()) > p.packetSize {
 		d.FragmentAt = uint16(p.mtu)
 	}
-	a.e.post(&a.e.outbox, b, &d)
+	if a.e.packet.reading {
+		a.e.respond(b, &d, p.packetSize)
+	} else {
+		a.e.post(&a.e.outbox, b, &d)
+	}
+}
+
+// respond queues control chunks that the packet being read calls for. They share
+// one packet of at most size bytes, a SACK aside (RFC 9260 §12.4).
+func (e *Engine) respond(b *codec.Builder, d *Datagram, size int) {
+	o, pk := &e.outbox, &e.packet
+	n, chunks := len(o.packets), b.Bytes()[codec.HeaderLen:]
+	t := codec.ChunkType(chunks[0])
+	if pk.response != 0 && (t == codec.TypeAbort || t == codec.TypeShutdownComplete || t == codec.TypeInit) {
+		// What was to be said before no longer matters.
+		n, pk.response = pk.response-1, 0
+		o.packets = o.packets[:n]
+	}
+	if pk.response == 0 || t == codec.TypeSack {
+		if e.post(o, b, d); len(o.packets) > n && t != codec.TypeSack {
+			pk.response = n + 1
+		}
+		return
+	}
+	r := &o.packets[pk.response-1]
+	if pk.response != n || r.Remote != d.Remote || len(r.Data)+len(chunks) > size || len(o.arena)+len(chunks) > cap(o.arena) {
+		e.counters[dropResponseLimit]++
+		return
+	}
+	o.arena = append(o.arena, chunks...)
+	r.Data = o.arena[len(o.arena)-len(r.Data)-len(chunks):]
+	e.counters[outCtrlChunks]++
 }
 
 // answer queues a reply to d, which came in on a path: back the same way and

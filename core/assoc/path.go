@@ -90,7 +90,7 @@ func (a *Association) route(p *path) {
 // knows: it would abort a packet from one that we never listed.
 func (a *Association) source(remote, preferred netip.Addr, usable []netip.Addr) (source netip.Addr) {
 	for _, l := range a.locals {
-		if l == preferred {
+		if l == preferred && slices.Contains(usable, l) {
 			return l
 		}
 		if !source.IsValid() && l.Is4() == remote.Is4() && l.IsLoopback() == remote.IsLoopback() && slices.Contains(usable, l) {

@@ -40,7 +40,7 @@ func (a *Association) processAck(cum codec.TSN, sack codec.Sack) {
 	if advance < 0 { // i
 		return
 	}
-	if advance > t.sent.len {
+	if advance > t.sent.len || sack != nil && advance+lastGapEnd(sack) > t.sent.len { // RFC 9260 §12.4
 		a.violation("acknowledgement of a TSN never sent")
 		return
 	}
@@ -82,6 +82,15 @@ func (a *Association) processAck(cum codec.TSN, sack codec.Sack) {
 		t.occasions++
 		a.schedule()
 	}
+}
+
+// lastGapEnd returns the highest offset that a gap block covers, or zero.
+func lastGapEnd(sack codec.Sack) (last int) {
+	for i := range sack.Gaps() {
+		_, end := sack.Gap(i)
+		last = max(last, int(end))
+	}
+	return last
 }
 
 // ackChunk accounts for a chunk's first acknowledgement.

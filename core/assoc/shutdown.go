@@ -92,7 +92,9 @@ func (a *Association) handleShutdown(c codec.Chunk, from *path) {
 func (a *Association) handleShutdownAck(from *path, d *Datagram) {
 	switch a.state {
 	case CookieWait, CookieEchoed: // RFC 9260 §8.5.1 E
-		a.e.handleOutOfTheBlue(d)
+		if a.e.packet.response == 0 {
+			a.e.handleOutOfTheBlue(d)
+		}
 	case ShutdownSent, ShutdownAckSent:
 		b := a.compose()
 		b.Chunk(codec.TypeShutdownComplete, 0, nil)
