@@ -94,7 +94,7 @@ func (a *Association) transmit(s Sink) bool {
 
 // sackRoute leads back the way that the last DATA came (RFC 9260 §6.4).
 func (a *Association) sackRoute() (*path, netip.Addr) {
-	p := a.replyPath(&a.paths[a.rx.sackPath])
+	p := a.sackPath(&a.paths[a.rx.sackPath])
 	if p.index != a.rx.sackPath || !a.rx.started {
 		return p, p.local
 	}

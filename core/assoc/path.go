@@ -171,6 +171,12 @@ func (a *Association) updatePath(p *path) {
 func (a *Association) strike(p *path) {
 	was := p.state
 	p.errors++
+	if p.pinned && len(a.paths) > 1 {
+		// The address that the peer contacted may be on the network that failed, and
+		// answers go to our source (RFC 9260 §6.4.1).
+		p.pinned = false
+		a.route(p)
+	}
 	a.updatePath(p)
 	if was == PathActive && p.state == PathPotentiallyFailed && a.sending() {
 		a.planHeartbeat(p) // RFC 7829 §3.2 6
@@ -241,9 +247,11 @@ func (a *Association) choosePath() {
 	}
 }
 
-// replyPath returns p, unless nothing but heartbeats may go there.
+// replyPath returns p, unless nothing but heartbeats may go there, or it is failing
+// while another works: that a packet came from an address does not show that the
+// way back to it is whole (RFC 9260 §6.4).
 func (a *Association) replyPath(p *path) *path {
-	if p.rank() < 0 || p.down {
+	if p.rank() < 0 || p.down || p.rank() > 0 && a.paths[a.current].rank() == 0 {
 		return &a.paths[a.current]
 	}
 	return p

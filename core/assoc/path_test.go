@@ -182,3 +182,21 @@ func TestAssociationErrorCounter(t *testing.T) {
 	s.skip().ok(s.a.Heartbeat(peerA)).out("HEARTBEAT").in(s.heartbeatAck(0)).ignoreEvents()
 	s.after(time.Second, "ABORT").hears("returned 2 sent", "down: unreachable", "released")
 }
+
+func TestSackAvoidsAFailingPath(t *testing.T) {
+	s := multiHomed(t).send(1).skip().wait(time.Second).skip().in(sack(101)).hears("path A potentially-failed")
+	s.in(data(1, "a")).out("to B: SACK 1").in(heartbeatChunk).out("HEARTBEAT-ACK")
+	// Duplicates suggest that the SACKs do not arrive, so both ways are tried.
+	ways := map[netip.Addr]bool{}
+	for range 20 {
+		ways[s.in(data(1, "a")).skip().last[0].Remote] = true
+	}
+	equal(t, "paths tried", len(ways), 2)
+}
+
+func TestFailingPathTakesTheSourceOfItsRoute(t *testing.T) {
+	s := newScript(t)
+	s.locals, s.from = []netip.Addr{ourA, ourB}, peerB
+	s.accept(addrParam(peerA)).send(1).out("from A to B: DATA 101").wait(ms).skip()
+	s.after(999*ms, "to B: DATA 101 I")
+}

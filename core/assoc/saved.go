@@ -148,6 +148,9 @@ func (e *Engine) reinstate(a *Association) error {
 	t.slots[slot] = a
 	at, scheduled := a.timer.at, a.scheduled
 	a.timer.at, a.scheduled = 0, false
+	if scheduled {
+		a.schedule()
+	}
 	if a.state == Closed {
 		return nil
 	}
@@ -155,9 +158,7 @@ func (e *Engine) reinstate(a *Association) error {
 		return fmt.Errorf("association %v shares a peer with another", a.id)
 	}
 	t.link(a)
-	if a.wake(at); scheduled {
-		a.schedule()
-	}
+	a.wake(at)
 	return nil
 }
 
