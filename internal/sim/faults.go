@@ -17,6 +17,9 @@ func (w *world) planFaults() {
 	for range w.rng.IntN(6) {
 		w.after(w.upTo(pick(w, sc.calm/10, sc.calm)), pick(w, faults...))
 	}
+	for range pick(w, 0, 1, 4) {
+		w.after(w.upTo(pick(w, sc.calm/100, sc.calm/10, sc.calm, 2*sc.calm)), pick(w, w.hosts[:]...).takeOver)
+	}
 	if len(sc.subnets) > 1 && w.chance(0.2) {
 		w.after(w.upTo(sc.calm), func() {
 			w.logf("subnet 0 goes dark for good")

@@ -3,6 +3,7 @@ package sim
 import (
 	"errors"
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/linkset-gw/linkset/core/assoc"
@@ -82,10 +83,12 @@ func (h *host) dialAfter(d time.Duration, pair int) {
 	w, s := h.w, pick(h.w, h.shards...)
 	s.after(d, func() {
 		// Without subnet 0, which may go dark, the first address is enough.
+		// But one address alone would not show that it is an open association's peer.
 		peer := w.hosts[1-h.index].addrs
+		open := slices.ContainsFunc(w.users, func(u *user) bool { return u.s.h == h && u.pair == pair && u.open() })
 		first := w.rng.IntN(len(peer))
 		remote := append(peer[first:len(peer):len(peer)], peer[:first]...)
-		if first != 0 && w.chance(0.5) {
+		if first != 0 && !open && w.chance(0.5) {
 			remote = remote[:1]
 		}
 		u := newUser(s, pair)
@@ -93,6 +96,7 @@ func (h *host) dialAfter(d time.Duration, pair int) {
 			Remote: remote, LocalPort: port(h.index, pair), RemotePort: port(1-h.index, pair), Params: &h.side.params,
 		}, u)
 		if err == nil {
+			u.dialed = true
 			u.attach(a)
 		} else if !errors.Is(err, assoc.ErrExists) {
 			w.failf("Connect: %v", err)

@@ -71,6 +71,9 @@ func (s *shard) round() {
 		s.wake = min(s.wake, w.now+handOffTime/5)
 	}
 	s.audit()
+	if w.afterRound != nil {
+		w.afterRound(s)
+	}
 }
 
 func (s *shard) input(p *packet) {

@@ -45,6 +45,8 @@ type world struct {
 	result Result
 	trace  io.Writer
 	err    error
+	// afterRound lets a test interfere.
+	afterRound func(*shard)
 }
 
 // Run plays one seed, and describes each packet and event to trace unless that

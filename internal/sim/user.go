@@ -20,8 +20,8 @@ type user struct {
 	index, pair int
 	id          assoc.ID
 
-	up, closing, down, released bool
-	reason                      assoc.Reason
+	dialed, up, closing, down, released bool
+	reason                              assoc.Reason
 	// blocked waits for Writable, and stalled for the time to call Resume.
 	blocked, stalled bool
 	streams          int
@@ -38,6 +38,7 @@ func (u *user) attach(a *assoc.Association) {
 	}
 	u.id, u.index = a.ID(), len(u.w.users)
 	u.w.users = append(u.w.users, u)
+	u.w.takeOverSoon(u.s.h)
 }
 
 func (u *user) String() string {
@@ -62,6 +63,9 @@ func (u *user) Up() {
 	u.w.logf("%v is up", u)
 	if u.up || u.down {
 		u.w.failf("%v hears Up out of turn", u)
+	}
+	if u.dialed && slices.ContainsFunc(u.w.users, func(v *user) bool { return v != u && v.pair == u.pair && v.dialed && v.up && v.open() }) {
+		u.w.see("collision")
 	}
 	out, _ := u.association().Streams()
 	u.up, u.streams = true, min(out, u.s.h.side.streams)
@@ -180,10 +184,12 @@ func (u *user) Notify(e *assoc.Event) {
 		u.takeBack(e)
 	case assoc.ShuttingDown:
 		u.closing = true
+		u.w.takeOverSoon(u.s.h)
 	case assoc.PeerError:
 		u.w.failf("%v hears of error %d", u, e.Cause)
 	case assoc.Down:
 		u.down, u.reason = true, e.Reason
+		u.w.takeOverSoon(u.s.h)
 		u.w.see("down: " + e.Reason.String())
 		if !u.mayEndBy(e.Reason) {
 			u.w.failf("%v ends by %v %q", u, e.Reason, e.Detail)
