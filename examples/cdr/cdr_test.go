@@ -6,11 +6,11 @@ import (
 	"encoding/csv"
 	"encoding/hex"
 	"io"
-	"net"
 	"net/netip"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -164,21 +164,6 @@ func TestAFullDiskHoldsTheFeedBackAndLosesNothing(t *testing.T) {
 	}
 }
 
-func TestCallsSurviveATakeOver(t *testing.T) {
-	path := filepath.Join(t.TempDir(), "calls.csv")
-	old, next := newRecorder(path), newRecorder(path)
-	before, after := handlertest.Pair(t, handler.NewPool(old, handler.PoolOptions{})), handlertest.Pair(t, handler.NewPool(next, handler.PoolOptions{}))
-	(&feed{recorder: old}).Message(t.Context(), &handler.Message{Data: data(1, 2, setUp)})
-	must(old.Drain(t.Context()))
-	must(next.Restore(must(old.Save()), nil))
-	before.Network().Close()
-	after.Send(1, 3, data(2, 1, release))
-	after.Network().Close()
-	if got := records(path); !slices.Equal(got, []string{"1,2,257,5550100,550119,,16"}) {
-		t.Errorf("got %q", got)
-	}
-}
-
 func TestDamagedMessagesAreCounted(t *testing.T) {
 	r := newRecorder(filepath.Join(t.TempDir(), "calls.csv"))
 	handlertest.Pair(t, handler.NewPool(r, handler.PoolOptions{}))
@@ -200,38 +185,44 @@ func TestDamagedMessagesAreCounted(t *testing.T) {
 	}
 }
 
-func TestProgram(t *testing.T) {
+// startProgram returns once the program is ready, with its UDP port.
+func startProgram(ctx context.Context, t *testing.T, dir string, more ...string) (*exec.Cmd, uint16) {
+	args := strings.Fields("--io udp --udp-port 0 --config cdr.yaml --admin admin --metrics 127.0.0.1:0 --allow 127.0.0.0/8 --log-format json")
+	cmd := exec.CommandContext(ctx, must(os.Executable()), append(args, more...)...)
+	cmd.Dir, cmd.Env = dir, append(os.Environ(), "CDR_TEST_MAIN=1")
+	log := bufio.NewScanner(must(cmd.StderrPipe()))
+	must(0, cmd.Start())
+	for ready := regexp.MustCompile(`"ready".*"udp.port":(\d+)`); log.Scan(); t.Log(log.Text()) {
+		if match := ready.FindStringSubmatch(log.Text()); match != nil {
+			return cmd, uint16(must(strconv.Atoi(match[1])))
+		}
+	}
+	t.Fatal("the program ended: ", cmd.Wait())
+	return nil, 0
+}
+
+func TestProgramKeepsACallAcrossATakeOver(t *testing.T) {
 	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
 	defer cancel()
 	dir := t.TempDir()
 	if err := os.WriteFile(filepath.Join(dir, "cdr.yaml"), []byte("version: 1\ncdr:\n  file: chosen.csv\n"), 0o600); err != nil {
 		t.Fatal(err)
 	}
-	free := must(net.ListenPacket("udp", "127.0.0.1:0"))
-	port := free.LocalAddr().(*net.UDPAddr).Port
-	free.Close()
-	cmd := exec.CommandContext(ctx, must(os.Executable()), "--io", "udp", "--udp-port", strconv.Itoa(port),
-		"--config", "cdr.yaml", "--admin", "admin", "--metrics", "127.0.0.1:0", "--allow", "127.0.0.0/8")
-	cmd.Dir, cmd.Env = dir, append(os.Environ(), "CDR_TEST_MAIN=1")
-	log := bufio.NewScanner(must(cmd.StderrPipe()))
-	if err := cmd.Start(); err != nil {
-		t.Fatal(err)
-	}
-	for !strings.Contains(log.Text(), "ready") {
-		if t.Log(log.Text()); !log.Scan() {
-			t.Fatal("the program ended: ", cmd.Wait())
-		}
-	}
+	first, port := startProgram(ctx, t, dir)
 
 	endpoint := must(sctpnet.Open(linkset.Config{IO: linkset.UDP, UDPPort: linkset.AnyUDPPort, Shards: 1}))
 	defer endpoint.Close()
-	conn := must(endpoint.Dial(ctx, sctpnet.Addr{IPs: []netip.Addr{netip.MustParseAddr("127.0.0.1")}, Port: 2905, UDPPort: uint16(port)}))
-	for _, isup := range [][]byte{setUp, release} {
-		must(conn.NetConn(1, 3).Write(data(1, 2, isup)))
-	}
+	conn := must(endpoint.Dial(ctx, sctpnet.Addr{IPs: []netip.Addr{netip.MustParseAddr("127.0.0.1")}, Port: 2905, UDPPort: port}))
+	feed := conn.NetConn(0, 3)
+	must(feed.Write(data(1, 2, setUp)))
+	must(feed.Write(unhex("01000303 00000008"))) // the heartbeat's answer shows that the call is known
+	must(conn.ReadMessage(ctx))
+	second, _ := startProgram(ctx, t, dir, "--takeover")
+	must(0, first.Wait())
+	must(feed.Write(data(2, 1, release)))
 	must(0, conn.Shutdown(ctx))
-	must(0, cmd.Process.Signal(syscall.SIGTERM))
-	must(0, cmd.Wait())
+	must(0, second.Process.Signal(syscall.SIGTERM))
+	must(0, second.Wait())
 	if got := records(filepath.Join(dir, "chosen.csv")); !slices.Equal(got, []string{"1,2,257,5550100,550119,,16"}) {
 		t.Errorf("got %q", got)
 	}

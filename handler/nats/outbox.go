@@ -156,7 +156,7 @@ func (h *Handler) settle(e *entry, err error) bool {
 		}
 	case errors.Is(err, natsgo.ErrMaxPayload) || tooLargeForStream(err):
 		h.counters.drops[dropTooLarge].Add(1)
-		h.complain("dropped a message that is too large for NATS: raise max_payload there, or lower max_message here", err)
+		h.complain("dropped a message that is too large for NATS: raise max_payload there, or lower max-message here", err)
 	default:
 		return false
 	}
