@@ -42,7 +42,7 @@ func (s *suite) failoverRow() contest.Row {
 				r.need("raw")
 				r.echoGateway("afxdp", "--iface=eth2", "--profile=signaling")
 				peer := r.client.StartPeer(lab.PeerOptions{
-					Connect: lab.Gateway4, Port: 7, Bind: []string{lab.Peer4, client2}, Timers: lab.Signaling(), Sizes: []int{120}, Window: 64,
+					Connect: lab.Gateway4, Port: 7, Bind: []string{lab.Peer4, client2}, Timers: lab.Signaling(), Sizes: []int{120}, Window: 64, Alone: true,
 				})
 				peer.Expect("event path " + server2 + " up")
 				r.cutPrimary()

@@ -23,7 +23,7 @@
 
 enum { PORT = 7, PERIOD = 8191, MAX_SIZE = 1 << 16, MAX_WINDOW = 4096, BUFFER = 16 << 20, PATIENCE_MS = 20000 };
 
-static long size = 120, window = 1, rate, warmup_ms, duration_ms = 1000, nagle, udp, spin;
+static long size = 120, window = 1, rate, warmup_ms, duration_ms = 1000, nagle, udp;
 static struct sockaddr_in address = {.sin_family = AF_INET};
 static const char *latency_file;
 
@@ -113,7 +113,8 @@ static void serve(void) {
 
 // Message n is the slice of pattern that starts at n % PERIOD.
 static uint8_t pattern[PERIOD + MAX_SIZE];
-static uint64_t sent;
+static _Atomic uint64_t sent;
+static uint64_t planned;
 static _Atomic bool draining;
 static pthread_mutex_t sending = PTHREAD_MUTEX_INITIALIZER;
 static int64_t began, *latencies;
@@ -121,6 +122,15 @@ static int64_t began, *latencies;
 static int64_t due(uint64_t n) { return began + n * 1000000000 / rate; }
 
 static void send_next(struct socket *s) { send_to(s, 0, pattern + sent++ % PERIOD, size, 0); }
+
+// send_due leaves the work to another thread if that is at it.
+static void send_due(struct socket *s) {
+	if (pthread_mutex_trylock(&sending))
+		return;
+	while (sent < planned && due(sent) <= now())
+		send_next(s);
+	pthread_mutex_unlock(&sending);
+}
 
 static int check(struct socket *s, union sctp_sockstore, void *data, size_t len, struct sctp_rcvinfo, int, void *) {
 	if (!data)
@@ -131,6 +141,7 @@ static int check(struct socket *s, union sctp_sockstore, void *data, size_t len,
 	if (rate) {
 		latencies[done] = now() - due(done);
 		done++;
+		send_due(s);
 		return 1;
 	}
 	pthread_mutex_lock(&sending);
@@ -152,14 +163,9 @@ static void open_loop(struct socket *s) {
 	if (!(latencies = calloc(skip + count, sizeof *latencies)))
 		die("out of memory");
 	prctl(PR_SET_TIMERSLACK, 1);
-	for (began = now(); sent < skip + count;) {
-		int64_t at = due(sent);
-		if (now() >= at)
-			send_next(s);
-		else if (spin)
-			sched_yield();
-		else
-			clock_nanosleep(CLOCK_MONOTONIC, TIMER_ABSTIME, &(struct timespec){at / 1000000000, at % 1000000000}, NULL);
+	for (began = now(), planned = skip + count; sent < planned;) {
+		send_due(s);
+		usleep(50); // echoes prompt most sends; spinning would take the core from them
 	}
 	await_echoes(s);
 	FILE *f = latency_file ? fopen(latency_file, "w") : NULL;
@@ -186,8 +192,11 @@ static void echo(void) {
 }
 
 static void dial(struct socket *s) {
-	if (usrsctp_connect(s, (struct sockaddr *)&address, sizeof address) < 0 && errno != EINPROGRESS)
-		MUST(-1);
+	while (usrsctp_connect(s, (struct sockaddr *)&address, sizeof address) < 0 && errno != EINPROGRESS) {
+		if (errno != EALREADY)
+			die(strerror(errno));
+		sched_yield(); // the last association is still being freed
+	}
 }
 
 // A callback holds the association that it reports on, so a thread of our own
@@ -225,8 +234,7 @@ static void *take_steps(void *) {
 			continue;
 		}
 		done++;
-		while (usrsctp_connect(step.s, (struct sockaddr *)&address, sizeof address) < 0 && errno == EALREADY)
-			sched_yield(); // the last association is still being freed
+		dial(step.s);
 	}
 	return NULL;
 }
@@ -251,7 +259,7 @@ int main(int argc, char **argv) {
 	for (char **arg = argv + 3; *arg; arg++) {
 #define OPTION(name) (sscanf(*arg, #name "=%ld", &name) == 1)
 		if (!(OPTION(size) || OPTION(window) || OPTION(rate) || OPTION(warmup_ms) || OPTION(duration_ms) ||
-		      OPTION(nagle) || OPTION(udp) || OPTION(spin)))
+		      OPTION(nagle) || OPTION(udp)))
 			latency_file = *arg;
 	}
 	if (size < 1 || size > MAX_SIZE || window < 1 || window > MAX_WINDOW)

@@ -6,6 +6,8 @@ import (
 	"math/rand/v2"
 	"slices"
 
+	"golang.org/x/sys/cpu"
+
 	"github.com/linkset-gw/linkset/handler"
 )
 
@@ -14,7 +16,8 @@ const (
 	// goes through them all, however many streams there are.
 	period = 8191
 	// maxSize is the largest message that the engine can be set to carry.
-	maxSize = 16 << 20
+	maxSize      = 16 << 20
+	maxSequences = 1 << 24
 	// handshakes is the most that are in progress at once.
 	handshakes = 256
 )
@@ -32,8 +35,11 @@ type echoes struct {
 	sessions []*echoSession
 	// Each message is a slice of pattern, so that none needs to be written.
 	pattern []byte
-	out     handler.Message
-	dialed  int // the control goroutine's
+	// next has, for each stream of each flow, the message that it must bring next.
+	next   []uint64
+	out    handler.Message
+	_      cpu.CacheLinePad
+	dialed int // the control goroutine's
 }
 
 func newEchoes(g *Generator) (*echoes, error) {
@@ -44,7 +50,13 @@ func newEchoes(g *Generator) (*echoes, error) {
 	if o.Streams < 1 || o.Streams >= 1<<16 {
 		return nil, fmt.Errorf("%d streams are out of range (use 1 to 65535)", o.Streams)
 	}
-	return &echoes{g: g, pattern: noise(period + slices.Max(o.Sizes)), out: handler.Message{PPID: o.PPID}}, nil
+	if o.Associations > maxSequences/o.Streams {
+		return nil, fmt.Errorf("%d associations of %d streams are more than %d streams in all", o.Associations, o.Streams, maxSequences)
+	}
+	return &echoes{
+		g: g, pattern: noise(period + slices.Max(o.Sizes)), next: apart[uint64](o.Associations * o.Streams),
+		out: handler.Message{PPID: o.PPID},
+	}, nil
 }
 
 func (e *echoes) flows() int { return e.g.o.Associations }
@@ -72,7 +84,7 @@ func (e *echoes) open(_ handler.Context, a handler.Association) handler.Session 
 		e.g.fail(fmt.Errorf("the peer takes %d streams and sends on %d: use fewer than %d", info.OutStreams, info.InStreams, streams))
 		return nil
 	}
-	s := &echoSession{e: e, a: a, flow: len(e.sessions), next: make([]uint64, streams)}
+	s := &echoSession{e: e, a: a, flow: len(e.sessions), next: e.next[len(e.sessions)*streams:][:streams]}
 	for i := range s.next {
 		s.next[i] = uint64(i)
 	}
@@ -104,7 +116,6 @@ type echoSession struct {
 	e    *echoes
 	a    handler.Association
 	flow int
-	// next is the message that each stream must bring next.
 	next []uint64
 }
 

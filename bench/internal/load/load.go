@@ -10,6 +10,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"golang.org/x/sys/cpu"
+
 	"github.com/linkset-gw/linkset/handler"
 	"github.com/linkset-gw/linkset/internal/shard"
 )
@@ -100,13 +102,16 @@ type Generator struct {
 	// home is the shard of the associations, or -1 before the first.
 	home atomic.Int32
 	// up counts the associations that are ready for traffic.
-	up    atomic.Int64
-	phase atomic.Int32
+	up      atomic.Int64
+	phase   atomic.Int32
+	outcome chan outcome
+
+	// Other shards read the fields above in every round.
+	_ cpu.CacheLinePad
 	// progress is a recent count of arrivals, for the watchdog.
 	progress atomic.Uint64
-	outcome  chan outcome
-
 	meter
+	_ cpu.CacheLinePad
 }
 
 type outcome struct {
@@ -198,6 +203,9 @@ func (g *Generator) Poll(c handler.Context, _ shard.Round) (busy bool) {
 	g.endRound()
 	return g.o.Rate > 0
 }
+
+// apart returns n elements that share no cache line with another generator's.
+func apart[T any](n int) []T { return make([]T, n+32)[16:][:n] }
 
 func (g *Generator) fail(err error) { g.finish(outcome{err: err}) }
 

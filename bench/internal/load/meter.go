@@ -83,7 +83,7 @@ type flowClock struct {
 func (m *meter) init(flows, rate int) {
 	origin := time.Now()
 	m.clock = func() time.Duration { return time.Since(origin) }
-	m.flows, m.rate = make([]flowClock, flows), uint64(rate)
+	m.flows, m.rate = apart[flowClock](flows), uint64(rate)
 	if rate > 0 {
 		m.latencies = NewHistogram()
 	}
