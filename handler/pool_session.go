@@ -203,7 +203,18 @@ func (s *poolSession) survive() {
 	if v := recover(); v != nil {
 		s.pool.host.Logger().Error("pooled handler panicked, aborting its association",
 			zap.Stringer("association", s.assoc.ID()), zap.Any("panic", v), zap.Stack("stack"))
+		countPanic(s.pool.host)
 		s.fail("handler failed")
+	}
+}
+
+// countPanic adds to the gateway's count of panics, which Host does not offer.
+func countPanic(h Host) {
+	switch h := h.(type) {
+	case muxHost:
+		countPanic(h.Host)
+	case interface{ CountPanic() }:
+		h.CountPanic()
 	}
 }
 

@@ -222,6 +222,21 @@ func TestSendWaitGivesUp(t *testing.T) {
 	}
 }
 
+// panicCounter stands between a handler and its host.
+type panicCounter struct {
+	handler.Handler
+	handler.Host
+	panics atomic.Int64
+}
+
+func (c *panicCounter) CountPanic() { c.panics.Add(1) }
+func (c *panicCounter) Stop()       { c.Handler.(handler.Stopper).Stop() }
+
+func (c *panicCounter) Start(h handler.Host) error {
+	c.Host = h
+	return c.Handler.(handler.Starter).Start(c)
+}
+
 func TestPoolPanicCostsOneAssociation(t *testing.T) {
 	p := &pooled{message: func(ctx context.Context, a *handler.PooledAssociation, m *handler.Message) {
 		if m.PPID == 1 {
@@ -229,7 +244,8 @@ func TestPoolPanicCostsOneAssociation(t *testing.T) {
 		}
 		echoing(ctx, a, m)
 	}}
-	n, conns := dialMany(t, handler.NewPool(p, handler.PoolOptions{Workers: 1}), 2)
+	counter := &panicCounter{Handler: handler.NewMux(nil, handler.NewPool(p, handler.PoolOptions{Workers: 1}))}
+	n, conns := dialMany(t, counter, 2)
 	conns[0].Send(0, 1, []byte("x"))
 	if e := awaitDown(conns[0]); e.Reason != handler.PeerAbort {
 		t.Errorf("ended by %v", e.Reason)
@@ -237,6 +253,9 @@ func TestPoolPanicCostsOneAssociation(t *testing.T) {
 	conns[1].Send(0, 0, number(0))
 	expectNumbers(t, conns[1], 1)
 	n.Await(func() bool { return slices.Equal(p.noted(), []string{"close"}) })
+	if got := counter.panics.Load(); got != 1 {
+		t.Errorf("%d panics were counted", got)
+	}
 }
 
 func TestPoolRefuses(t *testing.T) {

@@ -268,7 +268,7 @@ func TestOnAGatewayOfTheCallers(t *testing.T) {
 
 func TestNeedsNoRoot(t *testing.T) {
 	if os.Geteuid() != 0 {
-		t.Skip("the other tests have just shown it")
+		t.Skip("needs root to become another user; without it, every other test shows the same")
 	}
 	dir := must(os.MkdirTemp("", "sctpnet"))
 	defer os.RemoveAll(dir)
