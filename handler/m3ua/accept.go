@@ -8,10 +8,9 @@ import (
 	"github.com/linkset-gw/linkset/handler/m3ua/internal/wire"
 )
 
-// Accept returns an error that names the first difference between this
-// handler's configuration and the [Handler.Terms] of a running one that would
-// change the state of an ASP. Otherwise the handler expects a Restore, and until
-// then an [Endpoint.Send] returns [handler.ErrFull].
+// Accept implements [handler.Negotiator]. It refuses, by name, a change of
+// configuration that would change the state of an ASP. From then until the
+// take-over is complete, an [Endpoint.Send] returns [handler.ErrFull].
 func (h *Handler) Accept(terms []byte) error {
 	state, err := parseState(terms)
 	if err == nil {

@@ -1,6 +1,7 @@
 package m3ua
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"slices"
@@ -27,7 +28,9 @@ type ASPConfig struct {
 
 // ASP is an application server process: a [handler.Handler] that comes up,
 // registers and becomes active at a gateway, and carries a [User]'s traffic. Any
-// goroutine may call it, and no method blocks.
+// goroutine may call it, and no method blocks. Its associations survive a
+// take-over if they are dialed with Reconnect. It has no metrics, whose names
+// would be those of a gateway in the same process.
 type ASP struct {
 	h        *Handler
 	endpoint *Endpoint
@@ -72,7 +75,7 @@ func NewASP(c ASPConfig, u User) (*ASP, error) {
 		return nil, err
 	}
 	a := &ASP{h: h, user: u, dials: slices.Clone(c.Gateways)}
-	h.settled = a.report
+	h.settled, h.everyPeer = a.report, aspUpstream
 	if a.endpoint, err = h.Attach(aspUser, aspFilter{u}); err != nil {
 		return nil, err
 	}
@@ -123,12 +126,35 @@ func (a *ASP) Stop() { a.h.Stop() }
 // Open implements [handler.Handler].
 func (a *ASP) Open(_ handler.Context, assoc handler.Association) handler.Session {
 	l := a.h.newLink(assoc)
-	l.peer = aspUpstream
 	l.exclusively(func() {
 		l.leaving = a.closed
 		l.arrive()
 	})
 	return l
+}
+
+// Report implements [handler.Reporter], with the table gateways.
+func (a *ASP) Report() []handler.Table {
+	t := a.h.reportLinks()
+	t.Name, t.Rows = "gateways", slices.DeleteFunc(t.Rows, func(row []string) bool { return row[2] == localRole })
+	return []handler.Table{t}
+}
+
+// Terms implements [handler.Negotiator].
+func (a *ASP) Terms() ([]byte, error) { return a.h.Terms() }
+
+// Accept implements [handler.Negotiator].
+func (a *ASP) Accept(terms []byte) error { return a.h.Accept(terms) }
+
+// Drain implements [handler.Drainer].
+func (a *ASP) Drain(ctx context.Context) (undo func(), err error) { return a.h.Drain(ctx) }
+
+// Save implements [handler.Portable].
+func (a *ASP) Save() ([]byte, error) { return a.h.Save() }
+
+// Restore implements [handler.Portable].
+func (a *ASP) Restore(state []byte, open []handler.Association) ([]handler.Session, error) {
+	return a.h.Restore(state, open)
 }
 
 // Send is [Endpoint.Send]. While the ASP is not active it returns [ErrUnreachable].

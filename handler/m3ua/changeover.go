@@ -186,7 +186,11 @@ func (s *server) handOver() bool {
 // moving returns the streams on which to carried an SLS that it loses.
 func (s *server) moving(to *target) (streams uint32) {
 	if s.spread() == Broadcast {
-		return 0
+		if len(s.carriers) > 1 {
+			return 0
+		}
+		// What the only ASP has not read would pass to those that join, if it failed.
+		return ^uint32(0)
 	}
 	for sls, owner := range s.owners {
 		if owner == to && (s.heirs == nil || s.heirs[sls] != to) {
@@ -197,18 +201,23 @@ func (s *server) moving(to *target) (streams uint32) {
 }
 
 func (s *server) fence(to *target, streams uint32) {
-	l := to.link
-	if streams != 0 && !slices.Contains(l.carried, s) {
-		l.carried = append(l.carried, s)
-	}
-	for to.fenced |= streams; streams != 0; streams &= streams - 1 {
+	for l := to.link; streams != 0; streams &= streams - 1 {
 		stream := bits.TrailingZeros32(streams)
-		if l.fences == nil {
-			l.fences = map[uint64]fence{}
-		}
 		l.beats++
-		l.fences[l.beats] = fence{s, to, 1 << stream}
+		s.expect(to, l.beats, 1<<stream)
 		l.sendOn(uint16(stream+1), beat(l.beats))
+	}
+}
+
+// expect has s wait for the answer to a BEAT, or for the link to be gone.
+func (s *server) expect(to *target, serial uint64, stream uint32) {
+	l := to.link
+	if l.fences == nil {
+		l.fences = map[uint64]fence{}
+	}
+	l.fences[serial] = fence{s, to, stream}
+	if to.fenced |= stream; !slices.Contains(l.carried, s) {
+		l.carried = append(l.carried, s)
 	}
 }
 
@@ -216,7 +225,7 @@ func (s *server) fence(to *target, streams uint32) {
 // message that takes the ASP down.
 func (l *link) fenceAll() {
 	for _, m := range l.members {
-		if s, to := m.server, m.target; s.spread() != Broadcast && slices.Contains(s.carriers, to) {
+		if s, to := m.server, m.target; (s.spread() != Broadcast || len(s.carriers) == 1) && slices.Contains(s.carriers, to) {
 			l.cork()
 			s.fence(to, to.used.Load()&^to.fenced)
 		}

@@ -78,6 +78,7 @@ func TestBroadcast(t *testing.T) {
 	msc.data(2, 0, "two")
 	a.expect("data rc=2 correlation=1 1>2 one", "data rc=2 1>2 two")
 	b := r.active("b", 2)
+	hush(a)
 	msc.data(2, 0, "three")
 	msc.data(2, 0, "four")
 	msc.data(2, 1, "other SLS")

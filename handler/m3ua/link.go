@@ -101,7 +101,7 @@ func (h *Handler) newLink(a handler.Association) *link {
 	l.view.Store(&view{})
 	if a != nil {
 		info := a.Info()
-		l.lane, l.peer = h.lanes[a.ID().Shard()], info.Peer
+		l.lane, l.peer = h.lanes[a.ID().Shard()], cmp.Or(h.everyPeer, info.Peer)
 		l.name = cmp.Or(info.Peer, l.address().String())
 		l.received, l.sent = tally.New(len(h.lanes)), tally.New(len(h.lanes))
 	}
@@ -225,7 +225,9 @@ func (l *link) end(why string, failed bool) {
 	l.ending, l.up, l.ownUp, l.outbox = true, false, false, nil
 	l.pulse.stop()
 	l.retry.stop()
-	l.shown.Store(int32(aspDown))
+	if l.user == nil { // update tells a user
+		l.shown.Store(int32(aspDown))
+	}
 	for _, m := range slices.Clone(l.members) {
 		m.leave()
 		for _, o := range m.server.members {

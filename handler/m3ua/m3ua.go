@@ -21,13 +21,15 @@ import (
 	"github.com/linkset-gw/linkset/handler/m3ua/internal/tally"
 )
 
-// Handler is the gateway. It is also a [handler.Reporter], a [handler.Commander],
-// a [handler.Portable], a [handler.Drainer] and a prometheus.Collector.
+// Handler is the gateway. It is also a [handler.Reporter], a [handler.Commander]
+// and a prometheus.Collector, and its associations survive a take-over.
 type Handler struct {
 	// Start sets these.
 	host  handler.Host
 	log   *zap.Logger
 	lanes []*lane
+	// everyPeer, if set, is the peer's name for every association.
+	everyPeer string
 
 	// The parts of the layout that shards read.
 	dynamicPeers, resend atomic.Bool
@@ -71,6 +73,7 @@ type Handler struct {
 	quiet     []func()
 	inBarrier bool
 	restoring bool
+	stopped   bool
 	// settled, if set, runs after each change.
 	settled func()
 }
@@ -114,6 +117,7 @@ func (h *Handler) Start(host handler.Host) error {
 
 // Stop implements [handler.Stopper]. It discards what is still queued.
 func (h *Handler) Stop() {
+	h.stopped = true
 	lost := 0
 	for _, s := range h.servers {
 		s.collect()
@@ -127,7 +131,7 @@ func (h *Handler) Stop() {
 	for _, l := range h.links {
 		l.view.Store(&view{})
 	}
-	if lost > 0 {
+	if lost > 0 && !h.paused.Load() { // else the next process has them
 		h.log.Warn("M3UA stopped with messages queued for ASs that had no active ASP", zap.Int("discarded", lost))
 	}
 }
@@ -231,9 +235,10 @@ func (t *timer) start(h *Handler, d time.Duration, f func()) {
 	t.stop()
 	t.due = h.host.Now().Add(d)
 	t.cancel = h.host.After(d, func() {
-		t.cancel = nil
-		f()
-		h.settle()
+		if t.cancel = nil; !h.stopped {
+			f()
+			h.settle()
+		}
 	})
 }
 

@@ -20,12 +20,6 @@ func (pc PointCode) Codes() Codes { return Codes(strconv.FormatUint(uint64(pc), 
 // "default". It stays text because its value depends on the network's [Variant].
 type Codes string
 
-// UnmarshalText keeps the text, which [Config.Validate] judges.
-func (c *Codes) UnmarshalText(b []byte) error {
-	*c = Codes(b)
-	return nil
-}
-
 // Variant is the flavour of an SS7 network, which fixes the form of its point
 // codes.
 type Variant uint8

@@ -144,10 +144,10 @@ func (s *server) sendEntry(e *entry, to *target, st stamp) fate {
 
 func (s *server) sendCopies(e *entry) fate {
 	e.owed = slices.DeleteFunc(e.owed, func(to *target) bool { return !slices.Contains(s.targets, to) })
-	if len(e.owed) == 0 {
-		if e.served {
-			return broadcastCopy
-		}
+	if e.served && len(e.owed) == 0 {
+		return broadcastCopy
+	}
+	if !e.served {
 		e.owed = slices.Clone(s.targets)
 		if id := s.correlate(e.SLS); id != 0 {
 			e.correlation = id

@@ -16,7 +16,10 @@ func (h *Handler) Report() []handler.Table {
 	return []handler.Table{h.reportLinks(), h.reportServers(), h.reportRoutes()}
 }
 
-const none = "-"
+const (
+	none      = "-"
+	localRole = "local"
+)
 
 func number[T ~uint8 | ~int | ~int64 | ~uint64](n T) string { return strconv.FormatUint(uint64(n), 10) }
 
@@ -49,7 +52,7 @@ func (h *Handler) reportLinks() handler.Table {
 			continue
 		}
 		connected[l.peer] = true
-		role, address, id := "local", none, none
+		role, address, id := localRole, none, none
 		if l.user == nil {
 			role, address, id = l.role.String(), l.address().String(), l.assoc.ID().String()
 		}

@@ -219,6 +219,9 @@ func (r *restorer) restorePeers(s *server, saved *savedServer) (err error) {
 		}
 		to := s.newTarget(l, wire.From(c.Context))
 		to.used.Store(c.Used % (1 << maxStreams))
+		for serial, stream := range c.Fences {
+			s.expect(to, serial, stream)
+		}
 		s.carriers = append(s.carriers, to)
 	}
 	if len(s.carriers) > 0 {
@@ -227,7 +230,7 @@ func (r *restorer) restorePeers(s *server, saved *savedServer) (err error) {
 	for sls, i := range saved.Owners[:min(len(saved.Owners), len(owners{}))] {
 		s.owners[sls] = s.carriers[i]
 	}
-	// The changeover, if there is one, starts again from here.
+	// A changeover that was under way starts again, with the BEATs already sent.
 	s.targets, s.heirs = s.carriers, s.owners
 	for _, saved := range saved.Members {
 		m := s.join(r.links[saved.Link])

@@ -2,6 +2,7 @@ package m3ua_test
 
 import (
 	"cmp"
+	"context"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -28,6 +29,7 @@ type rig struct {
 	t       testing.TB
 	net     *handlertest.Network
 	h       *m3ua.Handler
+	first   *successor
 	swap    *swaptest.Handler
 	gateway *handlertest.Endpoint
 	addrs   map[string]netip.Addr
@@ -66,7 +68,8 @@ func newRig(t testing.TB, c m3ua.Config, tune ...func(*handler.Params)) *rig {
 	}
 	add("spare")
 	core, logs := observer.New(zap.InfoLevel)
-	r.swap, r.logs = swaptest.New(r.h), logs
+	r.first = &successor{Handler: r.h}
+	r.swap, r.logs = swaptest.New(r.first), logs
 	r.gateway = r.net.Endpoint(handlertest.Config{
 		Listen: map[uint16]handler.Handler{port: r.swap}, Peers: peers, Shards: 2, Params: &r.params, Logger: zap.New(core),
 	})
@@ -140,12 +143,42 @@ func (r *rig) reload(c m3ua.Config) {
 	r.net.Settle()
 }
 
-// takeOver hands everything to a new handler.
-func (r *rig) takeOver(next *m3ua.Handler) error {
+// successor is a handler as the swap sees it. Drain hides the method, so that no
+// virtual time passes in a swap.
+type successor struct {
+	*m3ua.Handler
+	Drain struct{}
+	// rewrite, if set, gives the state to restore in place of the one saved.
+	rewrite func(open []handler.Association) []byte
+	// sessions has what Open has returned.
+	sessions []handler.Session
+}
+
+func (s *successor) Open(c handler.Context, a handler.Association) handler.Session {
+	s.sessions = append(s.sessions, s.Handler.Open(c, a))
+	return s.sessions[len(s.sessions)-1]
+}
+
+func (s *successor) Restore(state []byte, open []handler.Association) ([]handler.Session, error) {
+	if s.rewrite != nil {
+		state = s.rewrite(open)
+	}
+	return s.Handler.Restore(state, open)
+}
+
+func (r *rig) takeOver(next *m3ua.Handler) error { return r.handOver(&successor{Handler: next}, nil) }
+
+// handOver calls paused, if it is not nil, between Save and Restore.
+func (r *rig) handOver(next *successor, paused func()) error {
 	r.net.Settle()
-	err := r.swap.Swap(r.net, next, nil)
+	undo, err := r.h.Drain(context.Background())
 	if err == nil {
-		r.h = next
+		err = r.swap.Swap(r.net, next, paused)
+	}
+	if err == nil {
+		r.h = next.Handler
+	} else {
+		undo()
 	}
 	r.net.Settle()
 	return err

@@ -6,27 +6,28 @@ import (
 	"encoding/json"
 	"fmt"
 	"maps"
+	"runtime"
 	"slices"
 
 	"github.com/linkset-gw/linkset/handler/m3ua/internal/wire"
 )
 
-// Terms describes what a process that takes over must be able to carry on, for
-// its [Handler.Accept]. The gateway calls it while the shards run.
+// Terms implements [handler.Negotiator].
 func (h *Handler) Terms() ([]byte, error) { return json.Marshal(h.snapshot(false)) }
 
 // Drain implements [handler.Drainer]. Until the take-over fails, an
 // [Endpoint.Send] that has no Context returns [handler.ErrFull].
 func (h *Handler) Drain(ctx context.Context) (undo func(), err error) {
 	h.paused.Store(true)
-	done := make(chan struct{})
-	h.do(func() { h.quiesce(func() { close(done) }) })
-	select {
-	case <-done:
-		return h.unpause, nil
-	case <-ctx.Done():
-		return h.unpause, fmt.Errorf("m3ua: a local user's Send does not return: %w", ctx.Err())
+	for i := range h.outside {
+		for h.outside[i].Load() != 0 {
+			if ctx.Err() != nil {
+				return h.unpause, fmt.Errorf("m3ua: a local user's Send does not return: %w", ctx.Err())
+			}
+			runtime.Gosched()
+		}
 	}
+	return h.unpause, nil
 }
 
 func (h *Handler) unpause() {
@@ -127,7 +128,7 @@ func (s *server) saveTraffic(saved *savedServer) {
 	for i := 0; !s.local && i < len(s.carriers); i++ {
 		to, c := s.carriers[i], savedCarrier{}
 		if !to.link.gone {
-			c = savedCarrier{new(to.assoc.ID()), pointer(to.context), to.used.Load()}
+			c = savedCarrier{new(to.assoc.ID()), pointer(to.context), to.used.Load(), to.saveFences()}
 		}
 		saved.Carriers = append(saved.Carriers, c)
 	}
@@ -140,6 +141,16 @@ func (s *server) saveTraffic(saved *savedServer) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	saved.Queue = saveEntries(slices.Concat(s.backlog, s.inbox))
+}
+
+func (to *target) saveFences() map[uint64]uint32 {
+	fences := map[uint64]uint32{}
+	for serial, f := range to.link.fences {
+		if f.target == to {
+			fences[serial] = f.stream
+		}
+	}
+	return fences
 }
 
 func saveEntries(entries []entry) (list []savedEntry) {

@@ -102,6 +102,8 @@ type savedCarrier struct {
 	Link    *handler.ID `json:"link,omitempty"`
 	Context *uint32     `json:"context,omitempty"`
 	Used    uint32      `json:"used,omitempty"`
+	// Fences has the stream, as a bit of Used, for each BEAT that is unanswered.
+	Fences map[uint64]uint32 `json:"fences,omitempty"`
 }
 
 type savedEntry struct {

@@ -79,7 +79,8 @@ func (k EventKind) String() string { return enumName(k, eventNames) }
 // The errors of Send, beside [handler.ErrFull] and [handler.ErrTooLarge]. A
 // message that draws an error has not been accepted.
 var (
-	// ErrInactive means that the sender is not active.
+	// ErrInactive means that an [Endpoint] is not active. An [ASP] that is not
+	// active has no route, and returns ErrUnreachable.
 	ErrInactive = errors.New("m3ua: not active")
 	// ErrUnreachable means that no route to the destination is available.
 	ErrUnreachable = errors.New("m3ua: destination is unreachable")
