@@ -161,7 +161,10 @@ func (a *Association) handleInitAck(d *Datagram, c codec.Chunk) {
 	case in.refusal != 0:
 	case len(in.cookie) == 0:
 		in.refusal, in.detail = codec.CauseMissingParam, missingCookie
-	case len(in.cookie) > maxPeerCookie || !a.learnAddrs(in.addrs.slice(), d):
+	case len(in.cookie) > maxPeerCookie:
+		e.counters[dropMessageLimit]++
+		in.refusal = codec.CauseOutOfResource
+	case !a.learnAddrs(in.addrs.slice(), d):
 		in.refusal = codec.CauseOutOfResource
 	}
 	if in.refusal != 0 {

@@ -55,9 +55,8 @@ func (a *Association) tie() uint64 {
 
 // refuseNewAddrs aborts a restart that would add addresses, and lists them.
 func (a *Association) refuseNewAddrs(d *Datagram, in *peerInit) bool {
-	var buf [codec.HeaderLen + codec.ChunkHeaderLen + maxReport]byte
 	var list codec.Builder
-	list.Reset(buf[:], 0, 0, 0)
+	list.Reset(a.e.packet.causes[:codec.HeaderLen+codec.ChunkHeaderLen+maxReport], 0, 0, 0)
 	list.Chunk(codec.TypeInit, 0, nil)
 	for _, addr := range in.addrs.slice() {
 		if a.pathTo(addr) < 0 {

@@ -142,7 +142,7 @@ func (a *Association) checkRestoredChunks() error {
 		}
 	}
 	for c := t.unsent.head; c != nil; c = c.next {
-		if c.state != chunkQueued || int(c.path) > len(a.paths) {
+		if c.state != chunkQueued || int(c.path) > len(a.paths) || c.flags&wholeMessage != wholeMessage {
 			return bad
 		}
 	}

@@ -39,13 +39,14 @@ var (
 type script struct {
 	testing.TB
 	// What a script may set before its first step. Heartbeats are off.
-	params   Params
-	limits   Limits
-	config   Config
-	offer    codec.InitFields
-	locals   []netip.Addr
-	shards   int
-	routeMTU int
+	params    Params
+	limits    Limits
+	config    Config
+	offer     codec.InitFields
+	locals    []netip.Addr
+	shards    int
+	routeMTU  int
+	unaudited bool
 
 	// The envelope of the packets that the peer sends.
 	from, to netip.Addr
@@ -250,7 +251,9 @@ func (s *script) flush() *script {
 	for _, e := range s.engines {
 		e.Expire()
 		e.Output(s)
-		s.ok(e.Audit())
+		if !s.unaudited {
+			s.ok(e.Audit())
+		}
 	}
 	return s
 }
