@@ -28,6 +28,15 @@ func Frames(l link.Link) (home, total int) {
 	return 0, 0
 }
 
+// Ports returns a back end's own ports as link.Link.Ports does.
+func Ports[P link.Port](own []P) []link.Port {
+	ports := make([]link.Port, len(own))
+	for i, p := range own {
+		ports[i] = p
+	}
+	return ports
+}
+
 // KernelSCTP reports whether the kernel has SCTP of its own. It opens no SCTP
 // socket to find out, because that would load the module.
 func KernelSCTP() bool {

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/linkset-gw/linkset/bpf"
+	"github.com/linkset-gw/linkset/internal/backend"
 	"github.com/linkset-gw/linkset/internal/netmon"
 	"github.com/linkset-gw/linkset/internal/seal"
 	"github.com/linkset-gw/linkset/io/internal/sockio"
@@ -176,13 +177,7 @@ func (l *xdpLink) setRules() (err error) {
 // Monitor returns the link's view of the host.
 func (l *xdpLink) Monitor() *netmon.Monitor { return l.slow.Monitor() }
 
-func (l *xdpLink) Ports() []link.Port {
-	ports := make([]link.Port, len(l.ports))
-	for i, p := range l.ports {
-		ports[i] = p
-	}
-	return ports
-}
+func (l *xdpLink) Ports() []link.Port { return backend.Ports(l.ports) }
 
 func (l *xdpLink) Info() link.Info {
 	l.mu.Lock()

@@ -167,13 +167,7 @@ func (l *Link) Served() *PortSet { return &l.served }
 func (l *Link) Port(shard int) *Port { return l.ports[shard] }
 
 // Ports implements link.Link.
-func (l *Link) Ports() []link.Port {
-	ports := make([]link.Port, len(l.ports))
-	for i, p := range l.ports {
-		ports[i] = p
-	}
-	return ports
-}
+func (l *Link) Ports() []link.Port { return backend.Ports(l.ports) }
 
 // Info implements link.Link.
 func (l *Link) Info() link.Info {

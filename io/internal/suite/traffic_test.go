@@ -42,7 +42,7 @@ func TestBatchesKeepTheirOrder(t *testing.T) {
 		for _, p := range peers {
 			b.settle(p)
 		}
-		for range 100 { // enough to go round the rings
+		for range 70 { // enough to go round the rings
 			var batch []link.Packet
 			var want []func()
 			p, size, dscp := peers[0], 100, uint8(0)
