@@ -318,7 +318,7 @@ func (l *link) update() {
 
 	before := aspState(l.shown.Swap(int32(state)))
 	switch {
-	case before == state:
+	case before == state, l.user == nil && l.h.restoring:
 	case l.user == nil:
 		l.h.log.Info("M3UA ASP changed state", zap.String("peer", l.name), zap.Stringer("state", state))
 	case state == aspActive:

@@ -60,6 +60,8 @@ type tally struct {
 	calls, sent, received int
 	// misplaced counts messages that were repeated, changed or out of order.
 	misplaced int
+	// outages counts the times that an ASP stopped being active.
+	outages int
 	// latency is in nanoseconds, of each IAM from one exchange to the other.
 	latency *hdrhistogram.Histogram
 	// pause is the longest time in which no call was set up.
@@ -180,7 +182,11 @@ func (t *tally) measure(seized time.Time) {
 // Event notes whether the ASP is active.
 func (x *exchange) Event(e m3ua.Event) {
 	if e.Kind == m3ua.Active || e.Kind == m3ua.Inactive {
-		x.trunk.locked(func() { x.active = e.Kind == m3ua.Active })
+		x.trunk.locked(func() {
+			if x.active = e.Kind == m3ua.Active; !x.active {
+				x.trunk.outages++
+			}
+		})
 		x.trunk.signal()
 	}
 }

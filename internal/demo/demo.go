@@ -8,6 +8,8 @@ import (
 	"fmt"
 	"io"
 	"net/netip"
+	"os"
+	"path/filepath"
 	"time"
 
 	"github.com/linkset-gw/linkset"
@@ -24,10 +26,17 @@ const (
 	patience = 20 * time.Second
 )
 
-// Run places calls for the given time, or until ctx ends. It returns an error if
-// any message is lost, repeated, changed or out of order.
+// Run places calls for the given time, or until ctx ends. Halfway, a second
+// gateway takes over from the first. It returns an error if any message is lost,
+// repeated, changed or out of order, or if an ASP stops being active.
 func Run(ctx context.Context, out io.Writer, duration time.Duration) (err error) {
-	gateway, err := startGateway()
+	dir, err := os.MkdirTemp("", "linkset")
+	if err != nil {
+		return fmt.Errorf("no place for the admin socket (set TMPDIR): %w", err)
+	}
+	defer os.RemoveAll(dir)
+	admin := filepath.Join(dir, "admin")
+	gateway, err := startGateway(admin, false)
 	if err != nil {
 		return err
 	}
@@ -50,10 +59,15 @@ func Run(ctx context.Context, out io.Writer, duration time.Duration) (err error)
 	}
 	t.locked(func() { printLadder(out, t) })
 
-	fmt.Fprintf(out, "\nNow %d calls at a time, for %v:\n\n", circuits, duration)
+	fmt.Fprintf(out, "\nNow %d calls at a time, for %v.\n", circuits, duration)
 	start := time.Now()
 	t.seize(circuits, true)
-	sleep(ctx, duration)
+	if sleep(ctx, duration/2); ctx.Err() == nil {
+		if gateway, err = takeOver(out, gateway, admin, t); err != nil {
+			return err
+		}
+	}
+	sleep(ctx, duration-time.Since(start))
 	t.locked(func() { t.redial = false })
 	err = t.await("the last calls", t.idle)
 	t.locked(func() {
@@ -61,6 +75,19 @@ func Run(ctx context.Context, out io.Writer, duration time.Duration) (err error)
 		err = errors.Join(err, t.verdict())
 	})
 	return err
+}
+
+// takeOver replaces a gateway while the calls go on, and returns the one that
+// then runs.
+func takeOver(out io.Writer, old *running, admin string, t *trunk) (*running, error) {
+	next, err := startGateway(admin, true)
+	if err != nil {
+		return old, fmt.Errorf("take-over: %w", err)
+	}
+	var calls int
+	t.locked(func() { calls = t.calls })
+	printTakeOver(out, calls)
+	return next, old.stop()
 }
 
 func sleep(ctx context.Context, d time.Duration) {
@@ -90,6 +117,9 @@ func (t *trunk) await(what string, done func() bool) (err error) {
 func (t *tally) verdict() error {
 	if t.sent != t.received || t.misplaced != 0 {
 		return fmt.Errorf("of %d messages, %d did not arrive as sent, and %d arrived out of place", t.sent, t.sent-t.received, t.misplaced)
+	}
+	if t.outages != 0 {
+		return fmt.Errorf("an ASP stopped being active, %d times", t.outages)
 	}
 	return nil
 }
@@ -132,12 +162,12 @@ func (r *running) stop() error {
 	return <-r.ended
 }
 
-func startGateway() (*running, error) {
+func startGateway(admin string, takeover bool) (*running, error) {
 	h, err := m3ua.New(m3ua.DefaultConfig())
 	if err != nil {
 		return nil, err
 	}
-	return start(linkset.Config{Listeners: []linkset.Listener{{Port: m3uaPort, Handler: h}}})
+	return start(linkset.Config{Listeners: []linkset.Listener{{Port: m3uaPort, Handler: h}}, Admin: admin, Takeover: takeover})
 }
 
 // startExchanges runs both ASPs on an SCTP endpoint of their own.

@@ -17,8 +17,8 @@ func TestRun(t *testing.T) {
 	if err := Run(t.Context(), &out, 200*time.Millisecond); err != nil {
 		t.Fatalf("%v\n%s", err, &out)
 	}
-	shape := regexp.MustCompile(`(?s)IAM ----->.*<---- ACM.*<---- ANM.*REL ----->.*<---- RLC.*` +
-		`calls completed +([\d,]+)\n +messages relayed +([\d,]+) .*lost +0\n +out of order +0\n`)
+	shape := regexp.MustCompile(`(?s)IAM ----->.*<---- ACM.*<---- ANM.*REL ----->.*<---- RLC.*has taken over.*` +
+		`calls completed +([\d,]+)\n +messages relayed +([\d,]+) .*lost +0\n +out of order +0\n +ASP outages +0\n`)
 	match := shape.FindStringSubmatch(out.String())
 	if match == nil {
 		t.Fatalf("the output:\n%s", &out)
@@ -50,7 +50,7 @@ func TestFaultsAreCounted(t *testing.T) {
 			t.Errorf("%s: %+v", name, trunk.tally)
 		}
 	}
-	if (&tally{sent: 2, received: 1}).verdict() == nil {
-		t.Error("a loss is no error")
+	if (&tally{sent: 2, received: 1}).verdict() == nil || (&tally{outages: 1}).verdict() == nil {
+		t.Error("a loss or an outage is no error")
 	}
 }

@@ -25,13 +25,18 @@ func printLadder(out io.Writer, t *trunk) {
 
 func milliseconds(d time.Duration) string { return fmt.Sprintf("%.2f ms", d.Seconds()*1000) }
 
+func printTakeOver(out io.Writer, calls int) {
+	message.NewPrinter(language.English).Fprintf(out, "After %d calls, a second gateway has taken over from the first, as in an upgrade.\n", calls)
+}
+
 func printTally(out io.Writer, t *tally, elapsed time.Duration) {
 	p := message.NewPrinter(language.English)
 	percentile := func(q float64) string { return milliseconds(time.Duration(t.latency.ValueAtPercentile(q))) }
-	p.Fprintf(out, "  calls completed   %d\n", t.calls)
+	p.Fprintf(out, "\n  calls completed   %d\n", t.calls)
 	p.Fprintf(out, "  messages relayed  %d (%.0f a second)\n", t.received, float64(t.received-len(script))/elapsed.Seconds())
 	p.Fprintf(out, "  latency           median %s, 99%% within %s (an IAM, from ASP to ASP)\n", percentile(50), percentile(99))
 	p.Fprintf(out, "  longest pause     %s\n", milliseconds(t.pause))
 	p.Fprintf(out, "  lost              %d\n", t.sent-t.received)
 	p.Fprintf(out, "  out of order      %d\n", t.misplaced)
+	p.Fprintf(out, "  ASP outages       %d\n", t.outages)
 }
