@@ -126,7 +126,7 @@ func newGateway(t *testing.T, file string, args ...string) *gateway {
 func (g *gateway) start() *gateway {
 	g.t.Helper()
 	g.Process = lab.StartLocal(g.t, g.cmd)
-	ready := g.Expect(`"msg":"ready".*"udp_port":(\d+),"metrics":"([^"]+)"`)
+	ready := g.Expect(`"msg":"ready".*?(?:"udp_port":(\d+),)?"metrics":"([^"]+)"`)
 	port, _ := strconv.Atoi(ready[1])
 	g.udpPort, g.metrics = uint16(port), ready[2]
 	return g

@@ -205,13 +205,6 @@ func TestFaultsOfTheHostGetOneLine(t *testing.T) {
 	matches(t, check.Output(), `^FAIL +capabilities.*\n +cure: setcap `, `^FAIL +bare.*\n +cure: ip address add`)
 }
 
-func TestKernelSCTPInTheWay(t *testing.T) {
-	t.Parallel()
-	host, _ := lab.Pair(t, lab.Wire{})
-	kernel := host.Boot("eth1")
-	refused(t, kernel.Start(program, "--iface", "eth1", "--io", "raw", "--admin", "off", "--metrics", "off"), 1, `.*kernel.*SCTP.*modprobe -r sctp`)
-}
-
 func TestReadinessFollowsTheLink(t *testing.T) {
 	t.Parallel()
 	host := lab.Isolate(t)

@@ -60,7 +60,9 @@ type buffer struct {
 	bytes   []byte
 }
 
-func newBuffer() buffer { return buffer{make([]record, 0, bufferPackets), make([]byte, 0, bufferBytes)} }
+func newBuffer() buffer {
+	return buffer{make([]record, 0, bufferPackets), make([]byte, 0, bufferBytes)}
+}
 
 // Session is one capture.
 type Session struct {

@@ -74,6 +74,7 @@ const head = "version: 1\ninterfaces: eth1\n"
 func TestErrorsGiveLineKeyAndCure(t *testing.T) {
 	for _, c := range []struct{ body, want string }{
 		{"listners: []", `g.yaml:3: listners: unknown key (did you mean "listeners"?)`},
+		{"```", `g.yaml:3: a Markdown fence`},
 		{"io: xdp", `g.yaml:3: io: "xdp" is not a back end (did you mean`},
 		{"checksum: md5", `g.yaml:3: checksum: "md5" is not a checksum (use crc32c, adler32 or auto)`},
 		{"shards: 65", `g.yaml:3: shards: 65 is out of range (use 1 to 64`},
@@ -207,7 +208,10 @@ func TestFilesAsPeopleSaveThem(t *testing.T) {
 		"isup", "ISUP", ": true", ": YES", "port: 2905", "port: 02905", "192.0.2.10", "192.000.002.010")
 	for i, clean := range examples(t) {
 		want, crlf := mustLoad(t, clean), strings.ReplaceAll(clean, "\n", "\r\n")
-		for name, data := range map[string]string{"BOM": "\ufeff" + clean, "CRLF": crlf, "UTF-16": utf16LE(crlf), "spelling": shout.Replace(clean)} {
+		for name, data := range map[string]string{
+			"BOM": "\ufeff" + clean, "CRLF": crlf, "UTF-16": utf16LE(crlf), "spelling": shout.Replace(clean),
+			"no-break spaces": strings.NewReplacer(": ", ":\u00a0", "- ", "-\u00a0").Replace(clean),
+		} {
 			if got := mustLoad(t, data); !reflect.DeepEqual(got, want) {
 				t.Errorf("example %d, %s:\n got %+v\nwant %+v", i, name, got, want)
 			}

@@ -139,7 +139,7 @@ func (j *judge) lockedMemory() {
 
 func (j *judge) kernelSCTP() {
 	const topic = "kernel SCTP"
-	const unload = "modprobe -r sctp && echo 'install sctp /bin/false' > /etc/modprobe.d/no-sctp.conf"
+	const unload = "echo 'install sctp /bin/false' > /etc/modprobe.d/no-sctp.conf  # then reboot: the module cannot be unloaded"
 	switch {
 	case !j.KernelSCTP:
 		j.add(OK, topic, "", "not loaded")

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"runtime"
 	"runtime/pprof"
 	"runtime/trace"
 	"strconv"
@@ -30,6 +31,9 @@ func profile(w http.ResponseWriter, r *http.Request) {
 		if p == nil {
 			http.Error(w, "no such profile (see /debug/pprof/)", http.StatusNotFound)
 			return
+		}
+		if gc, _ := strconv.Atoi(r.FormValue("gc")); gc > 0 {
+			runtime.GC()
 		}
 		debug, _ := strconv.Atoi(r.FormValue("debug"))
 		_ = p.WriteTo(w, debug) // the client has gone

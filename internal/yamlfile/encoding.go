@@ -2,6 +2,7 @@ package yamlfile
 
 import (
 	"bytes"
+	"regexp"
 	"strings"
 	"unicode"
 	"unicode/utf8"
@@ -32,6 +33,25 @@ func wideEncoding(data []byte) encoding.Encoding {
 
 var lineEnds = strings.NewReplacer("\r\r\n", "\n", "\r\n", "\n", "\r", "\n", "\ufeff", "")
 
+// lead matches what comes before a line's value: dashes and a plain key.
+var lead = regexp.MustCompile(`^ *(-\p{Zs}+)*([\w-]+\p{Zs}*:\p{Zs}+)?`)
+
+// plainSeparators replaces the no-break spaces that a web page or a word
+// processor puts after a dash or around a key's colon.
+func plainSeparators(line string) string {
+	if utf8.RuneCountInString(line) == len(line) {
+		return line
+	}
+	return lead.ReplaceAllStringFunc(line, func(s string) string {
+		return strings.Map(func(r rune) rune {
+			if unicode.Is(unicode.Zs, r) {
+				return ' '
+			}
+			return r
+		}, s)
+	})
+}
+
 // normalize returns the file as UTF-8 with LF line ends. Bytes of a legacy code
 // page are let through in comments, where they change nothing; elsewhere they
 // stand out as U+FFFD, which tree refuses.
@@ -53,7 +73,10 @@ func normalize(data []byte) (string, *Error) {
 		switch {
 		case content == "":
 			lines[i] = ""
+		case strings.HasPrefix(line, "```"):
+			return "", &Error{Line: i + 1, Problem: "a Markdown fence (remove the lines that start with ```)"}
 		case strings.Trim(indent, " ") == "":
+			lines[i] = plainSeparators(line)
 		case content[0] == '#':
 			lines[i] = content
 		default:

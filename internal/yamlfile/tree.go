@@ -40,7 +40,7 @@ func (k kind) String() string {
 type node struct {
 	kind  kind
 	line  int
-	size  int // the nodes below this one
+	size  int  // the nodes below this one
 	flow  bool // a mapping in braces
 	text  string
 	items []*node
