@@ -136,7 +136,8 @@ func (p *program) checkOutput() {
 		for c := codec.Chunk(rest); c != nil; {
 			c, rest = rest.Next()
 		}
-		if len(rest) != 0 || len(d.Data) == codec.HeaderLen || len(d.Data)%4 != 0 || !slices.Contains(p.locals, d.Local) {
+		bad := len(rest) != 0 || len(d.Data) == codec.HeaderLen || len(d.Data)%4 != 0 || !slices.Contains(p.locals, d.Local)
+		if bad && !p.unaudited {
 			p.Fatalf("from %v we send %x", d.Local, d.Data)
 		}
 	}

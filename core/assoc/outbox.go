@@ -11,15 +11,30 @@ type outbox struct {
 	packets []Datagram
 	sent    int
 	arena   []byte
+	// limit is the most packets that may wait.
+	limit int
 }
 
-func (o *outbox) init(packets int) {
-	o.packets = make([]Datagram, 0, packets)
-	o.arena = make([]byte, 0, packets*outboxBytes)
+// init makes room for the answers to a few batches. Only a sink that is full or a
+// crowd of timers makes it grow, and it never shrinks.
+func (o *outbox) init(limit int) {
+	const usual = 128
+	o.packets, o.arena, o.limit = make([]Datagram, 0, usual), make([]byte, 0, usual*outboxBytes), limit
+}
+
+func (o *outbox) fits(packets, bytes int) bool {
+	return len(o.packets)+packets <= o.limit && len(o.arena)+bytes <= o.limit*outboxBytes
+}
+
+// add copies a packet that fits.
+func (o *outbox) add(d *Datagram, data []byte) {
+	o.arena = append(o.arena, data...)
+	o.packets = append(o.packets, *d)
+	o.packets[len(o.packets)-1].Data = o.arena[len(o.arena)-len(data):]
 }
 
 func (o *outbox) crowded() bool {
-	return len(o.packets) > cap(o.packets)/2 || len(o.arena) > cap(o.arena)/2
+	return !o.fits(o.limit/2, o.limit/2*outboxBytes)
 }
 
 // compose starts a control packet. Post it before composing another.
@@ -38,12 +53,10 @@ func (e *Engine) post(o *outbox, b *codec.Builder, d *Datagram) {
 	switch {
 	case !d.Local.IsValid():
 		e.counters[dropBadAddress]++
-	case len(o.packets) == cap(o.packets) || len(o.arena)+len(data) > cap(o.arena):
+	case !o.fits(1, len(data)):
 		e.counters[dropOutboxFull]++
 	default:
-		o.arena = append(o.arena, data...)
-		o.packets = append(o.packets, *d)
-		o.packets[len(o.packets)-1].Data = o.arena[len(o.arena)-len(data):]
+		o.add(d, data)
 		for c, rest := codec.Packet(data).Chunks().Next(); c != nil; c, rest = rest.Next() {
 			e.counters[outCtrlChunks]++
 		}
@@ -85,7 +98,7 @@ func (e *Engine) respond(b *codec.Builder, d *Datagram, size int) {
 		return
 	}
 	r := &o.packets[pk.response-1]
-	if pk.response != n || r.Remote != d.Remote || len(r.Data)+len(chunks) > size || len(o.arena)+len(chunks) > cap(o.arena) {
+	if pk.response != n || r.Remote != d.Remote || len(r.Data)+len(chunks) > size || !o.fits(0, len(chunks)) {
 		e.counters[dropResponseLimit]++
 		return
 	}

@@ -107,10 +107,8 @@ func (s *saver) datagram(d *Datagram) {
 	record.Int(s.Coder, &d.DSCP)
 	s.Bool(&d.Adler32)
 	o := &s.e.outbox
-	if s.Reading() && s.Require(len(data) > 0 && len(o.packets) < cap(o.packets) && len(o.arena)+len(data) <= cap(o.arena), "the outbox overflows") {
-		o.arena = append(o.arena, data...)
-		d.Data = o.arena[len(o.arena)-len(data):]
-		o.packets = append(o.packets, *d)
+	if s.Reading() && s.Require(len(data) > 0 && o.fits(1, len(data)), "the outbox overflows") {
+		o.add(d, data)
 	}
 }
 
