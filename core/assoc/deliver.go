@@ -69,14 +69,21 @@ func (a *Association) deliver(h dataHeader, data []byte, c *chunk) {
 	if c == nil {
 		c = a.e.copyChunk(h, data)
 	}
-	r.hold(c)
-	r.ready.push(c)
+	a.keepReady(c)
+}
+
+// keepReady buffers a message whose turn has come.
+func (a *Association) keepReady(c *chunk) {
+	a.rx.hold(c)
+	a.rx.ready.push(c)
 }
 
 func (a *Association) offer(h dataHeader, data []byte) bool {
-	e := a.e
-	e.message = Message{Data: data, PPID: h.ppid, Stream: h.stream, Unordered: h.unordered()}
-	if !a.user.Deliver(&e.message) {
+	// A literal would be built on the stack and copied, which stalls the processor.
+	e, m := a.e, &a.e.message
+	*m = Message{}
+	m.Data, m.PPID, m.Stream, m.Unordered = data, h.ppid, h.stream, h.unordered()
+	if !a.user.Deliver(m) {
 		return false
 	}
 	a.rx.messages++

@@ -101,6 +101,11 @@ func (a *Association) process(d *Datagram, from *path, chunks codec.Chunks) {
 	from.udpPort = d.UDPPort // RFC 6951 §5.4
 	hadGaps := len(a.rx.tsns.gaps)
 	for len(chunks) > 0 {
+		if codec.ChunkType(chunks[0]) == codec.TypeData {
+			if chunks = a.receiveRun(chunks); len(chunks) == 0 {
+				break
+			}
+		}
 		var c codec.Chunk
 		if c, chunks = chunks.Next(); c == nil {
 			e.counters[dropMalformed]++

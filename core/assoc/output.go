@@ -221,7 +221,9 @@ func (a *Association) fillPacket(b *codec.Builder, p *path, n, fragmentSize int)
 		if a.state != Established && t.unsent.len == 0 {
 			extra = codec.FlagImmediate // the shutdown waits for this one
 		}
-		a.writeData(b, c, p, extra)
+		if a.writeData(b, c, p, extra); extra == 0 {
+			a.bundleRun(b, p, fragmentSize)
+		}
 		n = a.nextLen(fragmentSize)
 		if n == 0 || codec.DataHeaderLen+n > b.Room() || a.pathFor(t.unsent.head) != p {
 			return

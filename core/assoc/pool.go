@@ -119,10 +119,15 @@ func (p *pool) put(c *chunk) {
 		p.doubleFrees++
 		return
 	}
-	c.state = chunkFree
 	if c.class == 0 {
 		c.data, c.whole = nil, nil
 	}
+	p.recycle(c)
+}
+
+// recycle is put for a chunk that is in use and has bytes of its own.
+func (p *pool) recycle(c *chunk) {
+	c.state = chunkFree
 	cost := c.cost()
 	p.used -= cost
 	if p.kept+cost <= poolKeep {
@@ -156,6 +161,27 @@ func (q *queue) pop() *chunk {
 	}
 	q.len--
 	return c
+}
+
+// skip removes the n chunks ahead of next.
+func (q *queue) skip(next *chunk, n int) {
+	if q.head = next; next == nil {
+		q.tail = nil
+	}
+	q.len -= n
+}
+
+// move appends the n chunks up to last to another queue.
+func (q *queue) move(to *queue, last *chunk, n int) {
+	if to.head == nil {
+		to.head = q.head
+	} else {
+		to.tail.next = q.head
+	}
+	to.tail = last
+	to.len += n
+	q.skip(last.next, n)
+	last.next = nil
 }
 
 // streams holds the next sequence number of each stream, up to the highest one

@@ -49,7 +49,10 @@ func (a *Association) processAck(cum codec.TSN, sack codec.Sack) {
 		acks[i] = pathAck{flight: a.paths[i].flight}
 	}
 	hadGaps := t.gapAcked > 0
-	for range advance {
+	for left := advance; left > 0; left-- {
+		if left -= a.ackRun(left); left == 0 {
+			break
+		}
 		c := t.sent.pop()
 		if c.state == chunkGapAcked {
 			t.gapAcked--
