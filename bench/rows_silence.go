@@ -22,14 +22,16 @@ func untilInterrupted(window int) work { return work{120, window, warmup, time.H
 // cutPrimary makes the first link go dark while both its ends stay up. It returns
 // once the traffic has run on the second link for a while.
 func (r *rig) cutPrimary() {
-	packets := func() uint64 { return r.middle.Link("server2").Attrs().Statistics.RxPackets }
-	time.Sleep(settle)
-	const flowing = 1000
-	if n := packets(); n > flowing {
-		r.Fatalf("the second link carried %d packets before the cut", n)
+	// sent returns the packets that the quieter end has sent on a link.
+	sent := func(link string) uint64 {
+		return min(r.middle.Link("server"+link).Attrs().Statistics.RxPackets, r.middle.Link("client"+link).Attrs().Statistics.RxPackets)
 	}
+	const flowing = 1000
+	time.Sleep(settle)
+	lab.Wait(r, "traffic on the first link", func() bool { return sent("1") > flowing })
+	before := sent("2")
 	r.check("cut", r.middle.Netlink.LinkSetNoMaster(r.middle.Link("server1")))
-	lab.Wait(r, "traffic on the second link", func() bool { return packets() > 2*flowing })
+	lab.Wait(r, "traffic on the second link", func() bool { return sent("2") > before+flowing })
 	time.Sleep(settle)
 }
 
@@ -40,10 +42,12 @@ func (s *suite) failoverRow() contest.Row {
 		Contestants: []contest.Contestant{
 			s.contestant(mixed, bridged, func(r *rig, _ *contest.Report) []contest.Reading {
 				r.need("raw")
-				r.echoGateway("afxdp", "--iface=eth2", "--profile=signaling")
 				peer := r.client.StartPeer(lab.PeerOptions{
-					Connect: lab.Gateway4, Port: 7, Bind: []string{lab.Peer4, client2}, Timers: lab.Signaling(), Sizes: []int{120}, Window: 64, Alone: true,
+					Port: 7, Bind: []string{lab.Peer4, client2}, Timers: lab.Signaling(), Sizes: []int{120}, Window: 64, Alone: true,
 				})
+				// The gateway dials, because usrsctp may send its INIT from either address.
+				r.echoGateway("afxdp", "--iface=eth2", "--profile=signaling",
+					r.config("peers: [{name: usrsctp, addresses: ["+lab.Peer4+", "+client2+"], port: 7, connect: true, handler: echo}]\n"))
 				peer.Expect("event path " + server2 + " up")
 				r.cutPrimary()
 				peer.Stop()
