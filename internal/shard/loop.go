@@ -23,6 +23,10 @@ const (
 	// slice is how many associations or timers one request deals with, so that a
 	// walk over all of them never holds up packets.
 	slice = 256
+	// backlogBatches is how many full batches a round reads before it sends. One
+	// batch spread over many associations leaves each too little to fill a packet,
+	// and a shard that is behind catches up only by bundling.
+	backlogBatches = 4
 )
 
 // shard is one engine and its port. Only its own goroutine uses the fields above
@@ -74,12 +78,16 @@ func newShard(g *Group, index int, port link.Port, seed uint64) *shard {
 func (s *shard) Shard() int { return s.index }
 
 func (s *shard) run() {
-	var spinUntil time.Duration
+	var spinUntil, yieldAt time.Duration
 	for worked := false; !s.quit; {
 		before := s.now
 		busy := s.round()
 		if worked {
 			s.busy += s.now - before
+		}
+		if s.now >= yieldAt {
+			yieldAt = s.now + yieldEvery
+			s.core.yield()
 		}
 		if s.lively {
 			s.lively, spinUntil = false, s.now+spinFor
@@ -99,10 +107,14 @@ func (s *shard) round() (busy bool) {
 	n := s.port.Receive(s.in.packets[:])
 	s.now = s.group.clock.now()
 	s.engine.SetTime(s.now)
-	if n > 0 {
-		s.input(s.in.packets[:n])
+	for batches := 1; n > 0; batches++ {
+		busy = true
+		if s.input(s.in.packets[:n]); n < link.Batch || batches == backlogBatches {
+			break
+		}
+		n = s.port.Receive(s.in.packets[:])
 	}
-	busy = s.readMail() || n > 0
+	busy = s.readMail() || busy
 	if s.quit {
 		return true
 	}

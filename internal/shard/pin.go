@@ -36,6 +36,8 @@ var shared atomic.Uint32
 type core struct {
 	number int
 	lock   *os.File
+	// thread is the one that is bound to the core, or zero.
+	thread int
 }
 
 // claimCore prefers a core that no other shard on this host has.
@@ -45,7 +47,7 @@ func claimCore() core {
 	}
 	if f, err := os.OpenFile(os.DevNull, os.O_WRONLY, 0); err == nil {
 		for _, n := range allowedCores {
-			if c := (core{n, f}); c.mark(unix.F_WRLCK) {
+			if c := (core{number: n, lock: f}); c.mark(unix.F_WRLCK) {
 				return c
 			}
 		}
@@ -55,22 +57,37 @@ func claimCore() core {
 }
 
 // mark takes the core's lock, or with F_UNLCK offers the core to a successor.
-func (c core) mark(how int16) bool {
+func (c *core) mark(how int16) bool {
 	lock := unix.Flock_t{Type: how, Start: coreLocks + int64(c.number), Len: 1}
 	return c.lock != nil && unix.FcntlFlock(c.lock.Fd(), unix.F_OFD_SETLK, &lock) == nil
 }
 
 // pin binds the calling goroutine to the core for good: its thread ends with it.
-func (c core) pin() error {
+func (c *core) pin() error {
 	runtime.LockOSThread()
-	var set unix.CPUSet
-	if c.number >= 0 {
-		set.Set(c.number)
-	}
-	return unix.SchedSetaffinity(0, &set)
+	return c.bind()
 }
 
-func (c core) release() {
+func (c *core) bind() error {
+	c.thread = 0
+	err := unix.SchedSetaffinity(0, setOf(c.number))
+	if err == nil {
+		c.thread = unix.Gettid()
+	}
+	return err
+}
+
+func setOf(cores ...int) *unix.CPUSet {
+	var set unix.CPUSet
+	for _, n := range cores {
+		if n >= 0 {
+			set.Set(n)
+		}
+	}
+	return &set
+}
+
+func (c *core) release() {
 	if c.lock != nil {
 		c.lock.Close()
 	}
