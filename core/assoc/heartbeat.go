@@ -165,8 +165,7 @@ func (a *Association) handleHeartbeatAck(c codec.Chunk) {
 		return
 	}
 	if mtu := int(be.Uint16(info[18:])); mtu != 0 {
-		a.probeAnswered(p, mtu)
-		return
+		a.probeAnswered(p, mtu) // and it counts as a heartbeat (RFC 8899 §6.2.1.2)
 	}
 	p.rto.measure(a.e.now-sent, a.params)
 	if a.tx.sent.len == 0 {

@@ -249,9 +249,10 @@ func (a *Association) choosePath() {
 
 // replyPath returns p, unless nothing but heartbeats may go there, or it is failing
 // while another works: that a packet came from an address does not show that the
-// way back to it is whole (RFC 9260 §6.4).
+// way back to it is whole (RFC 9260 §6.4). Without heartbeats we would never learn
+// that it is, so then the reply goes back the way it came.
 func (a *Association) replyPath(p *path) *path {
-	if p.rank() < 0 || p.down || p.rank() > 0 && a.paths[a.current].rank() == 0 {
+	if p.rank() < 0 || p.down || p.rank() > 0 && a.heartbeats(p) && a.paths[a.current].rank() == 0 {
 		return &a.paths[a.current]
 	}
 	return p

@@ -184,7 +184,12 @@ func TestAssociationErrorCounter(t *testing.T) {
 }
 
 func TestSackAvoidsAFailingPath(t *testing.T) {
-	s := multiHomed(t).send(1).skip().wait(time.Second).skip().in(sack(101)).hears("path A potentially-failed")
+	failing := func(heartbeats time.Duration) *script {
+		s := multiHomed(t, func(s *script) { s.params.HeartbeatInterval = heartbeats })
+		return s.send(1).wait(time.Second).skip().in(sack(101)).hears("path A potentially-failed")
+	}
+	failing(0).in(data(1, "a")).out("SACK 1")
+	s := failing(time.Hour)
 	s.in(data(1, "a")).out("to B: SACK 1").in(heartbeatChunk).out("HEARTBEAT-ACK")
 	// Duplicates suggest that the SACKs do not arrive, so both ways are tried.
 	ways := map[netip.Addr]bool{}

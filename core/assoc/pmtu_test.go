@@ -62,7 +62,7 @@ func TestBlackHole(t *testing.T) {
 func TestPlainLossLeavesTheMTU(t *testing.T) {
 	s := established(t).send(fullChunk).skip().after(time.Second, "DATA 101 I")
 	s.after(2*time.Second, "HEARTBEAT + PAD to 1480", "fragments 1200: DATA 101 I")
-	s.in(s.heartbeatAck(0)).in(sack(101)).send(fullChunk).out("DATA 102")
+	s.ignoreEvents().in(s.heartbeatAck(0)).hears("path A active").in(sack(101)).send(fullChunk).out("DATA 102")
 
 	established(t).send(100).wait(time.Minute).counted(mtuReductions, 0)
 }
