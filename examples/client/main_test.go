@@ -22,7 +22,11 @@ func TestClient(t *testing.T) {
 	}
 	ended := make(chan error)
 	go func() { ended <- gateway.Run(t.Context()) }()
-	t.Cleanup(func() { <-ended })
+	t.Cleanup(func() {
+		if err := <-ended; err != nil {
+			t.Error(err)
+		}
+	})
 	client := func(input, args string) (string, error) {
 		var out strings.Builder
 		all := strings.Fields("-timeout 1m -udp-port " + strconv.Itoa(int(gateway.UDPPort())) + " " + args)

@@ -23,7 +23,7 @@ func (h *Handler) ServeAS(gateway *m3ua.Handler) error {
 	}
 	for i, name := range h.cfg.AS {
 		as := &applicationServer{name: name}
-		as.downlink.h, as.downlink.to = h, as
+		as.h, as.to = h, as
 		var err error
 		if as.endpoint, err = gateway.Attach(name, as); err != nil {
 			for _, attached := range h.servers {
