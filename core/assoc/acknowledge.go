@@ -38,16 +38,6 @@ func (a *Association) acknowledge(from *path, d *Datagram, hadGaps int) {
 	}
 }
 
-// sackPath is replyPath, except that duplicates cast doubt on our choice, and so
-// half of their SACKs go back the way they came (RFC 9260 §6.4).
-func (a *Association) sackPath(from *path) *path {
-	p := a.replyPath(from)
-	if p != from && len(a.rx.tsns.duplicates) > 0 && from.rank() >= 0 && !from.down && a.e.rand.Uint64()&1 == 0 {
-		return from
-	}
-	return p
-}
-
 func (a *Association) sackNow() {
 	a.rx.sackDue = true
 	a.schedule()

@@ -94,7 +94,12 @@ func (a *Association) transmit(s Sink) bool {
 
 // sackRoute leads back the way that the last DATA came (RFC 9260 §6.4).
 func (a *Association) sackRoute() (*path, netip.Addr) {
-	p := a.sackPath(&a.paths[a.rx.sackPath])
+	p := &a.paths[a.rx.sackPath]
+	if len(a.rx.tsns.duplicates) > 0 {
+		p = a.replyAgainPath(p)
+	} else {
+		p = a.replyPath(p)
+	}
 	if p.index != a.rx.sackPath || !a.rx.started {
 		return p, p.local
 	}

@@ -257,3 +257,13 @@ func (a *Association) replyPath(p *path) *path {
 	}
 	return p
 }
+
+// replyAgainPath is replyPath for an answer that seems to have been lost before.
+// That casts doubt on our choice, so half of them go back the way they came.
+func (a *Association) replyAgainPath(from *path) *path {
+	p := a.replyPath(from)
+	if p != from && from.rank() >= 0 && !from.down && a.e.rand.Uint64()&1 == 0 {
+		return from
+	}
+	return p
+}

@@ -191,12 +191,14 @@ func TestSackAvoidsAFailingPath(t *testing.T) {
 	failing(0).in(data(1, "a")).out("SACK 1")
 	s := failing(time.Hour)
 	s.in(data(1, "a")).out("to B: SACK 1").in(heartbeatChunk).out("HEARTBEAT-ACK")
-	// Duplicates suggest that the SACKs do not arrive, so both ways are tried.
-	ways := map[netip.Addr]bool{}
-	for range 20 {
-		ways[s.in(data(1, "a")).skip().last[0].Remote] = true
+	// Duplicates suggest that our answers do not arrive, so both ways are tried.
+	for _, again := range []piece{data(1, "a"), shutdownChunk(101)} {
+		ways := map[netip.Addr]bool{}
+		for range 20 {
+			ways[s.in(again).skip().last[0].Remote] = true
+		}
+		equal(t, "paths tried", len(ways), 2)
 	}
-	equal(t, "paths tried", len(ways), 2)
 }
 
 func TestFailingPathTakesTheSourceOfItsRoute(t *testing.T) {

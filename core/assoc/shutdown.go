@@ -77,7 +77,7 @@ func (a *Association) handleShutdown(c codec.Chunk, from *path) {
 		a.e.counters[dropBadState]++
 	case a.state == ShutdownSent || a.state == ShutdownAckSent:
 		a.state = ShutdownAckSent
-		a.sendShutdown(a.replyPath(from))
+		a.sendShutdown(a.replyAgainPath(from))
 	default:
 		a.controlPath = from.index
 		if a.processAck(cum, nil); a.state == Established {
