@@ -61,6 +61,7 @@ type Group struct {
 	// explained has a bit for each kind of drop whose cure the log has given.
 	explained atomic.Uint32
 	panics    atomic.Uint64
+	unlogged  atomic.Int32
 	// barriers counts those that have begun and not yet reached their host.
 	barriers atomic.Int64
 
@@ -204,9 +205,4 @@ func (g *Group) hostOf(h handler.Handler) *host {
 		}
 	}
 	return nil
-}
-
-// warn logs from a shard, which a slow log must not stall.
-func (g *Group) warn(msg string, fields ...zap.Field) {
-	g.chores.Do(func() { g.log.Warn(msg, fields...) })
 }

@@ -17,7 +17,7 @@ func (u *user) Up() {
 	c := (*conn)(u)
 	c.describe()
 	c.up, c.shard.lively = true, true
-	if c.dialer != nil {
+	if c.noteUp(); c.dialer != nil {
 		c.dialer.connected()
 	}
 	if c.open(); c.session != nil {
@@ -77,8 +77,10 @@ func (u *user) Notify(ev *handler.Event) {
 		}
 	case handler.ShuttingDown:
 		c.transit.Or(transitClosed)
+	case handler.PathChanged:
+		c.notePath(ev)
 	case handler.Down:
-		if c.dialer != nil {
+		if c.noteDown(ev); c.dialer != nil {
 			c.dialer.ended(c, ev)
 		}
 		if c.transit.Or(transitClosed)&transitMessages != 0 {
@@ -134,17 +136,12 @@ func (c *conn) survive() {
 }
 
 func (c *conn) panicked(value string) {
-	g := c.shard.group
-	g.panics.Add(1)
+	c.shard.group.panics.Add(1)
 	if c.deaf {
 		return
 	}
 	c.deaf = true
 	c.Abort("handler failed")
 	c.Resume()
-	fields := []zap.Field{
-		zap.Stringer("association", c.id), zap.Stringers("peer", c.info.Remote),
-		zap.String("panic", value), zap.Stack("stack"),
-	}
-	g.chores.Do(func() { g.log.Error("a handler panicked, so its association is aborted", fields...) })
+	c.note(zap.ErrorLevel, "a handler panicked, so its association is aborted", zap.String("panic", value), zap.Stack("stack"))
 }
