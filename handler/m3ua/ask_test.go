@@ -148,3 +148,22 @@ func TestIPSPDoubleExchange(t *testing.T) {
 	msc.data(2, 0, "out")
 	p.expect("data rc=2 1>2 out")
 }
+
+func TestIPSPRegisters(t *testing.T) {
+	c := registering()
+	c.AS[1].Role, c.DynamicKeys = m3ua.RoleIPSPDouble, true
+	r := newRig(t, c)
+	msc, p := r.active("msc", 1), r.dial("sg")
+	p.expect("asp_up")
+	p.send(wire.New(wire.ASPUpAck))
+	p.answerKey(wire.Registered, 44)
+	p.ask(about(wire.ASPActiveAck, 44), "asp_active rc=44")
+	p.send(transfer(about(wire.DATA, 44), isup(50, 1, 0, "in")))
+	msc.expectData("in")
+
+	p.ask(wire.New(wire.ASPUp), "asp_up_ack", "ntfy as-inactive")
+	p.ask(register(key(50)), "reg_rsp status=0 rc=2", "ntfy as-inactive rc=2")
+	p.ask(about(wire.ASPActive, 2), "asp_active_ack rc=2", "ntfy as-active rc=2")
+	msc.data(50, 0, "out")
+	p.expect("data rc=2 1>50 out")
+}

@@ -3,7 +3,6 @@ package m3ua
 import (
 	"bytes"
 	"cmp"
-	"errors"
 	"net/netip"
 	"slices"
 	"sync/atomic"
@@ -13,13 +12,6 @@ import (
 	"github.com/linkset-gw/linkset/handler"
 	"github.com/linkset-gw/linkset/handler/m3ua/internal/tally"
 	"github.com/linkset-gw/linkset/handler/m3ua/internal/wire"
-)
-
-// The most bytes of management messages that wait for room in the send buffer of
-// a configured peer and of a dynamic one. A peer that reads none is aborted.
-const (
-	maxOutbox        = 16 << 20
-	maxDynamicOutbox = 1 << 20
 )
 
 // link is the other end of one association, or a local user. It is the
@@ -74,12 +66,6 @@ type link struct {
 	spoken  uint64 // management messages from the peer
 	silence int
 	asker
-}
-
-// letter is a management message that waits to be sent.
-type letter struct {
-	Stream uint16 `json:"stream"`
-	Data   []byte `json:"data"`
 }
 
 // aspState is the state of an ASP (RFC 4666 §4.3.1): its best in any AS.
@@ -183,7 +169,9 @@ func (l *link) takeBack(e *handler.Event) {
 	case e.Sent && !l.h.resend.Load():
 		b.discarded[unacknowledged].Add(l.lane.slot)
 	default:
-		l.returned = append(l.returned, b.keep(entry{Transfer: transferOf(d.Protocol), stamp: st}))
+		back := entry{stamp: st}
+		back.read(d.Protocol)
+		l.returned = append(l.returned, b.keep(back))
 	}
 }
 
@@ -390,83 +378,4 @@ func (l *link) gauge() {
 			m.server.touch()
 		}
 	}
-}
-
-// cork delays management messages until no shard can be sending DATA by an
-// earlier plan.
-func (l *link) cork() {
-	l.corks++
-	l.h.quiesce(func() {
-		l.corks--
-		l.flush()
-	})
-}
-
-// send sends a management message that must not be lost.
-func (l *link) send(b wire.Builder) { l.sendOn(0, b) }
-
-func (l *link) sendOn(stream uint16, b wire.Builder) {
-	if l.ending || l.user != nil {
-		return
-	}
-	l.outbox, l.outboxBytes = append(l.outbox, letter{stream, b}), l.outboxBytes+len(b)
-	l.flush()
-	if l.outboxBytes > maxOutbox || l.peer == "" && l.outboxBytes > maxDynamicOutbox {
-		// Not at once: the caller may be walking over the members.
-		l.outbox, l.outboxBytes = nil, 0
-		l.h.do(func() { l.abort("the peer reads no M3UA management messages") })
-	}
-}
-
-// advise sends a management message that may be lost: one that answers traffic,
-// and would pile up behind a peer that does not read.
-func (l *link) advise(b wire.Builder) {
-	const backlog = 64
-	if len(l.outbox) > backlog {
-		l.h.book.suppressed.Add(1)
-		return
-	}
-	l.send(b)
-}
-
-func (l *link) flush() {
-	for l.corks == 0 && len(l.outbox) > 0 {
-		next := l.outbox[0]
-		err := l.assoc.Send(&handler.Message{Data: next.Data, PPID: wire.PPID, Stream: next.Stream})
-		if errors.Is(err, handler.ErrFull) {
-			return
-		}
-		if err == nil {
-			l.h.book.countMessage(outbound, wire.KindOf(next.Data))
-		} else {
-			l.h.book.suppressed.Add(1)
-		}
-		l.outbox, l.outboxBytes = l.outbox[1:], l.outboxBytes-len(next.Data)
-	}
-	if len(l.outbox) == 0 {
-		l.outbox = nil
-	}
-}
-
-// keepPulse runs T(beat) while the ASP is up (RFC 4666 §4.3.4.6).
-func (l *link) keepPulse() {
-	period := l.h.layout.timers.Beat
-	if period == 0 || l.user != nil || !l.up && !l.ownUp {
-		l.pulse.stop()
-		l.silence = 0
-	} else if !l.pulse.running() {
-		l.pulse.start(l.h, period, l.takePulse)
-	}
-}
-
-func (l *link) takePulse() {
-	// A peer that we hold back is not silent: we are not listening.
-	if heard := l.received.Sum() + l.spoken; heard != l.heard || l.waits.Load() > 0 {
-		l.heard, l.silence = heard, 0
-	} else if l.silence++; l.silence >= 2 {
-		l.abort("no answer to BEAT")
-		return
-	}
-	l.advise(beat(0))
-	l.keepPulse()
 }

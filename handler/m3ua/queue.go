@@ -179,8 +179,8 @@ func (s *server) reroute() {
 			s.h.book.release(&e, broadcastCopy)
 			continue
 		}
-		q := e.query(s.h.serverByID(e.stamp.from()))
-		q.skip = s
+		q := query{skip: s}
+		q.ask(&e.Transfer, s.h.serverByID(e.stamp.from()))
 		p := s.net.table.Load().find(&q)
 		if p == nil {
 			s.h.book.release(&e, recoveryExpired)

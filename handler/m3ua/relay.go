@@ -222,9 +222,12 @@ func (to *target) refusal(err error, s *server) (fate, *gate) {
 	return tooLarge, nil
 }
 
-func transferOf(p wire.ProtocolData) Transfer {
+// read fills t in place: to copy a struct whose bytes have just been written
+// stalls the processor.
+func (t *Transfer) read(p wire.ProtocolData) {
 	si, ni, priority, sls := p.Rest()
-	return Transfer{PointCode(p.OPC()), PointCode(p.DPC()), Service(si), ni, priority, sls, p.Payload()}
+	t.OPC, t.DPC, t.Data = PointCode(p.OPC()), PointCode(p.DPC()), p.Payload()
+	t.SI, t.NI, t.Priority, t.SLS = Service(si), ni, priority, sls
 }
 
 // Message relays DATA, and passes all else to the control goroutine.
@@ -241,8 +244,8 @@ func (l *link) Message(c handler.Context, m *handler.Message) handler.Verdict {
 	if in == nil {
 		return l.escalate(m, code)
 	}
-	t := transferOf(d.Protocol)
-	if !in.net.fits(&t) {
+	var t Transfer
+	if t.read(d.Protocol); !in.net.fits(&t) {
 		return l.escalate(m, wire.InvalidValue)
 	}
 	ln, f, rule := l.lane, screened, 0
@@ -271,7 +274,8 @@ func (l *link) forward(c handler.Context, ln *lane, in *ingress, t *Transfer) fa
 		opened uint32
 	)
 	for {
-		q := t.query(in.from)
+		var q query
+		q.ask(t, in.from)
 		p := in.net.table.Load().find(&q)
 		if p == nil {
 			l.remark(noticeUnreachable, in, t)

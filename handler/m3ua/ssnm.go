@@ -43,7 +43,9 @@ func (l *link) remark(why notice, in *ingress, t *Transfer) {
 		}
 	}
 	if free >= 0 && l.notices[free].CompareAndSwap(0, word) {
-		l.answerLater(free, why, in, t.query(in.from))
+		var q query
+		q.ask(t, in.from)
+		l.answerLater(free, why, in, q)
 	}
 }
 

@@ -114,8 +114,9 @@ type query struct {
 	from, skip *server
 }
 
-func (t *Transfer) query(from *server) query {
-	return query{opc: t.OPC, dpc: t.DPC, si: t.SI, sls: t.SLS, from: from}
+// ask makes q the query for t.
+func (q *query) ask(t *Transfer, from *server) {
+	q.opc, q.dpc, q.si, q.sls, q.from = t.OPC, t.DPC, t.SI, t.SLS, from
 }
 
 // barred reports whether the way over s would turn the message back. This is

@@ -71,6 +71,11 @@ func TestOsmoSTP(t *testing.T) {
 		kernel.For(t).Start(program, "-c", path)
 		msc, hlr := n.startExchange(2, 0, 1, 2, newJournal(t)), n.startExchange(3, 1, 2, 1, newJournal(t))
 		g.awaitRoute(2, "osmo")
+		t.Cleanup(func() {
+			if t.Failed() {
+				t.Logf("the gateway:\n%s\nIAMs to and from osmo-stp, retransmissions included: %v", g.Metrics(), countIAMs(capture))
+			}
+		})
 		converse(msc, hlr, func() { event(n, g) })
 		g.balance()
 		expectOneQuietAssociation(t, capture)
@@ -110,4 +115,13 @@ func expectOneQuietAssociation(t *testing.T, capture *lab.Capture) {
 // onlyOf reports whether a field of tshark has only the given values.
 func onlyOf(field string, values ...string) bool {
 	return !slices.ContainsFunc(strings.Split(field, ","), func(v string) bool { return !slices.Contains(values, v) })
+}
+
+// countIAMs counts by the source and the destination of the packets.
+func countIAMs(capture *lab.Capture) map[string]int {
+	counts := map[string]int{}
+	for _, row := range capture.Fields("isup", "ip.addr", "isup.message_type") {
+		counts[row[0]] += strings.Count(row[1], ",") + 1
+	}
+	return counts
 }

@@ -9,6 +9,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/linkset-gw/linkset/internal/lab"
 )
@@ -97,6 +98,12 @@ func newJournal(t *testing.T) journal { return journal{t, filepath.Join(t.TempDi
 // one has overtaken another of its SLS.
 func (j journal) read() (distinct, repeated int) {
 	j.t.Helper()
+	seen, repeated := j.arrivals()
+	return len(seen), repeated
+}
+
+func (j journal) arrivals() (seen map[int]bool, repeated int) {
+	j.t.Helper()
 	text, _ := os.ReadFile(j.path) // it may not exist yet
 	seen, latest := map[int]bool{}, map[string]int{}
 	for line := range strings.Lines(string(text[:strings.LastIndexByte(string(text), '\n')+1])) {
@@ -111,15 +118,31 @@ func (j journal) read() (distinct, repeated int) {
 			seen[n], latest[sls] = true, n
 		}
 	}
-	return len(seen), repeated
+	return seen, repeated
 }
 
+// await waits for n messages, for as long as more keep coming.
 func (j journal) await(n int) {
 	j.t.Helper()
-	lab.Wait(j.t, fmt.Sprint(n, " messages to arrive"), func() bool {
-		distinct, _ := j.read()
-		return distinct >= n
-	})
+	var seen map[int]bool
+	for progress := true; progress; {
+		before := len(seen)
+		progress = lab.Eventually(lab.Patience, func() bool {
+			time.Sleep(10 * time.Millisecond) // reading the whole file is not cheap
+			seen, _ = j.arrivals()
+			return len(seen) > before || len(seen) >= n
+		})
+		if len(seen) >= n {
+			return
+		}
+	}
+	var missing []int
+	for i := 0; i < n && len(missing) < 100; i++ {
+		if !seen[i] {
+			missing = append(missing, i)
+		}
+	}
+	j.t.Fatalf("%d of %d messages arrived; the first that are missing: %v", len(seen), n, missing)
 }
 
 func (j journal) advance(n int) {
@@ -157,10 +180,10 @@ func converse(a, b exchange, event func()) {
 	a.Signal(syscall.SIGUSR1)
 	b.advance(1)
 	b.Signal(syscall.SIGUSR1)
-	a.advance(200)
+	a.advance(20)
 	event()
-	a.advance(200)
-	b.advance(200)
+	a.advance(20)
+	b.advance(20)
 	sent := [2]int{a.stopSending(), b.stopSending()}
 	for i, to := range []exchange{b, a} {
 		to.await(sent[i])

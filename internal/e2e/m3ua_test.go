@@ -72,7 +72,7 @@ m3ua:
     - {name: msc, peers: [msc], routing-context: 1, dpc: 1}
     - {name: hlr, peers: [hlr-a, hlr-b], routing-context: 2, dpc: 2, traffic-mode: loadshare}`, resend))
 			j := newJournal(t)
-			victim, msc := n.startExchange(2, 0, 2, 1, j), n.startExchange(1, 0, 1, 2, newJournal(t), "-burst", "10")
+			victim, msc := n.startExchange(2, 0, 2, 1, j), n.startExchange(1, 0, 1, 2, newJournal(t), "-burst", "200")
 			msc.Signal(syscall.SIGUSR1)
 			j.advance(1000)
 			n.startExchange(3, 0, 2, 1, j)

@@ -26,9 +26,13 @@ var (
 	gateway = flag.String("gateway", "", "`address` of the gateway")
 	own     = flag.Uint("pc", 0, "point code to register")
 	far     = flag.Uint("to", 0, "point code to send to")
-	burst   = flag.Int("burst", 1, "messages to send each millisecond")
+	burst   = flag.Int("burst", 1, "messages to send at a time")
 	path    = flag.String("journal", "", "`file` to append to, which several processes may share")
 )
+
+// interval is the time between bursts. A kernel under User-Mode Linux, on a busy
+// machine, relays few more messages than this.
+const interval = 20 * time.Millisecond
 
 type journal struct{ file *os.File }
 
@@ -72,7 +76,7 @@ func main() {
 }
 
 func send(asp *m3ua.ASP, stop <-chan os.Signal) (sent int) {
-	for ; len(stop) == 0; time.Sleep(time.Millisecond) {
+	for ; len(stop) == 0; time.Sleep(interval) {
 		for range *burst {
 			iam := isup.Message{CIC: uint16(sent % isup.MaxCIC), Type: isup.IAM, Called: strconv.Itoa(sent)}
 			err := asp.Send(nil, m3ua.Transfer{

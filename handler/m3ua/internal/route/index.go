@@ -5,16 +5,16 @@ import (
 	"slices"
 )
 
-// Index finds the narrowest range that holds a point code. It is a hash table
-// that is probed once for each mask in use, so a look-up does not depend on the
-// number of ranges. The zero value is empty.
+// Index finds the narrowest range that holds a point code. It is a cuckoo hash
+// table: for each mask in use, a look-up reads two slots and takes no branch on
+// what they hold, however many ranges there are. The zero value is empty.
 type Index struct {
 	masks []uint8 // ascending
-	slots []slot
+	// slots have a key in the high half and its value in the low.
+	slots []uint64
+	seed  uint64
 	shift uint8
 }
-
-type slot struct{ key, value uint32 }
 
 // Entry gives a range its value.
 type Entry struct {
@@ -25,27 +25,45 @@ type Entry struct {
 // keyOf is never 0, which marks a free slot.
 func keyOf(pc uint32, mask uint8) uint32 { return pc>>(mask&31) | uint32(mask+1)<<Bits }
 
-// home spreads keys by Fibonacci hashing, under which runs of point codes do not
-// collide.
-func (x *Index) home(key uint32) int { return int(key * 0x9e3779b1 >> (x.shift & 31)) }
+// homes returns the two slots where a key may be.
+func (x *Index) homes(key uint32) (a, b uint32) {
+	h := (uint64(key) + x.seed) * 0x9e3779b97f4a7c15
+	h = (h ^ h>>32) * 0xd6e8feb86659fd93
+	return uint32(h>>32) >> (x.shift & 31), uint32(h) >> (x.shift & 31)
+}
 
 // NewIndex returns an index of entries, whose ranges all differ.
 func NewIndex(entries []Entry) Index {
-	size := bits.Len(uint(2*len(entries)) | 1)
-	x := Index{slots: make([]slot, 1<<size), shift: uint8(32 - size)}
+	var x Index
 	for _, e := range entries {
 		if !slices.Contains(x.masks, e.Mask) {
 			x.masks = append(x.masks, e.Mask)
 		}
-		key := keyOf(e.First, e.Mask)
-		i := x.home(key)
-		for x.slots[i].key != 0 {
-			i = (i + 1) & (len(x.slots) - 1)
-		}
-		x.slots[i] = slot{key, e.Value}
 	}
 	slices.Sort(x.masks)
-	return x
+	// Below half full, nearly every seed will do. Each fourth failure doubles the room.
+	for ; ; x.seed += 1 << 32 {
+		size := bits.Len(uint(len(entries))*9/4|1) + int(x.seed>>34)
+		x.slots, x.shift = make([]uint64, 1<<size), uint8(32-size)
+		if !slices.ContainsFunc(entries, func(e Entry) bool { return !x.insert(e) }) {
+			return x
+		}
+	}
+}
+
+// insert pushes each entry in its way to that entry's other home.
+func (x *Index) insert(e Entry) bool {
+	const maxMoves = 200
+	slot := uint64(keyOf(e.First, e.Mask))<<32 | uint64(e.Value)
+	at, _ := x.homes(uint32(slot >> 32))
+	for range maxMoves {
+		if slot, x.slots[at] = x.slots[at], slot; slot == 0 {
+			return true
+		}
+		a, b := x.homes(uint32(slot >> 32))
+		at ^= a ^ b
+	}
+	return false
 }
 
 // Empty reports whether x has no entry.
@@ -56,10 +74,9 @@ func (x *Index) Empty() bool { return len(x.masks) == 0 }
 func (x *Index) Find(pc uint32) (value uint32, mask uint8, ok bool) {
 	for _, mask := range x.masks {
 		key := keyOf(pc, mask)
-		for i := x.home(key); x.slots[i].key != 0; i = (i + 1) & (len(x.slots) - 1) {
-			if x.slots[i].key == key {
-				return x.slots[i].value, mask, true
-			}
+		a, b := x.homes(key)
+		if rest := min(x.slots[a]^uint64(key)<<32, x.slots[b]^uint64(key)<<32); rest>>32 == 0 {
+			return uint32(rest), mask, true
 		}
 	}
 	return 0, 0, false

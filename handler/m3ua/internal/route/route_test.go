@@ -118,3 +118,21 @@ func BenchmarkFind(b *testing.B) {
 		})
 	}
 }
+
+func TestALargeIndexHasEveryEntry(t *testing.T) {
+	for _, stride := range []uint32{1, 128} {
+		entries := make([]Entry, 116_000) // as full as a table gets
+		for i := range entries {
+			entries[i] = Entry{Range{First: uint32(i) * stride}, uint32(i)}
+		}
+		x := NewIndex(entries)
+		for _, e := range entries {
+			if value, _, ok := x.Find(e.First); !ok || value != e.Value {
+				t.Fatalf("%+v: got %d, %t", e, value, ok)
+			}
+		}
+		if len(x.slots) > 1<<18 {
+			t.Errorf("with a stride of %d, it takes %d slots", stride, len(x.slots))
+		}
+	}
+}

@@ -39,7 +39,7 @@ func (d *Data) Parse(b []byte) bool {
 	if len(b) >= 32 && be.Uint32(b[8:]) == uint32(TagContext)<<16|8 && Tag(be.Uint16(b[16:])) == TagProtocolData {
 		end := 16 + int(be.Uint16(b[18:]))
 		if int(be.Uint32(b[4:])) == len(b) && pad(end) == len(b) && end >= 32 {
-			d.Context, d.Protocol = Some(be.Uint32(b[12:])), b[20:end]
+			d.Context.Value, d.Context.Set, d.Protocol = be.Uint32(b[12:]), true, b[20:end]
 			return true
 		}
 	}
