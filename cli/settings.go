@@ -35,13 +35,16 @@ type settings struct {
 
 // settle builds the settings for a file. On a reload, running are those in force.
 func (p *program) settle(file *config.File, running *settings) (s *settings, err error) {
+	// A closure that held on to running would chain every reload's settings to the next.
+	var started map[string]handler.Handler
 	s = &settings{
 		program: p, file: file, env: Env{File: file.Path() != "", Dynamic: file.Dynamic()},
 		sections: map[string]section{}, handlers: map[string]handler.Handler{}, muxes: map[string]handler.Handler{},
 		owners: map[handler.Handler]handler.Handler{},
-		fresh:  func(name string) bool { return running == nil || running.handlers[name] == nil },
+		fresh:  func(name string) bool { return started[name] == nil },
 	}
 	if running != nil {
+		started = running.handlers
 		s.handlers, s.muxes, s.owners = maps.Clone(running.handlers), maps.Clone(running.muxes), maps.Clone(running.owners)
 	} else {
 		s.env.other = s.named

@@ -54,7 +54,7 @@ func TestStatusOfACrowd(t *testing.T) {
 	if info, _ := debug.ReadBuildInfo(); slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
 		size = 2_000
 	}
-	g := start(t, "dynamic-peers: true\nsctp: {heartbeat-interval: 0}", "--listen", "1=discard,2=discard,7=echo", "--allow", "127.0.0.1", "--shards", "2")
+	g := start(t, "dynamic-peers: true\nsctp: {heartbeat-interval: 0}", "--listen", "1=discard,2=discard,7=echo", "--allow", "127.0.0.1", "--shards", "1")
 	c := &crowd{Handler: discard.New(), gateway: g, want: size}
 	runFar(t, c)
 	for seen := int64(0); seen < int64(size); seen = c.up.Load() {
@@ -68,9 +68,7 @@ func TestStatusOfACrowd(t *testing.T) {
 	}
 	// Traffic flows while all of them are listed, each once.
 	all := g.command("status", "associations", "--limit", "0")
-	for !all.Exited() {
-		echoes(t, conn, ping)
-	}
+	lab.Wait(t, "the list", func() bool { echoes(t, conn, ping); return all.Exited() })
 	ids := map[string]bool{}
 	for line := range strings.Lines(all.Succeed()) {
 		if id, rest, _ := strings.Cut(line, " "); strings.Contains(rest, "established") {

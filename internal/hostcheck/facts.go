@@ -21,6 +21,8 @@ import (
 type Host struct {
 	// Program is the path of the executable.
 	Program string
+	// Kernel is the major and minor number of its release.
+	Kernel [2]int
 	// Capabilities is the effective set, a bit for each.
 	Capabilities uint64
 	// LockedMemory is RLIMIT_MEMLOCK.
@@ -96,6 +98,10 @@ func Gather(names []string) (*Host, error) {
 	var err error
 	if h.Program, err = os.Executable(); err != nil {
 		h.Program = os.Args[0]
+	}
+	var name unix.Utsname
+	if unix.Uname(&name) == nil {
+		_, _ = fmt.Sscanf(unix.ByteSliceToString(name.Release[:]), "%d.%d", &h.Kernel[0], &h.Kernel[1]) // else it counts as old
 	}
 	var sets [2]unix.CapUserData
 	if err := unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &sets[0]); err != nil {

@@ -39,6 +39,11 @@ func TestEachFindingHasItsCure(t *testing.T) {
 		{"auto", func(_ *Host, i *Interface) { i.Addrs = nil }, Fail, "ip address add"},
 		{"auto", func(_ *Host, i *Interface) { i.Up = false }, Warn, "ip link set eth1 up"},
 		{"auto", func(_ *Host, i *Interface) { i.MTU = 1000 }, Warn, "ip link set eth1 mtu 1500"},
+		{"auto", func(h *Host, i *Interface) { h.Kernel, i.MTU = [2]int{6, 1}, 9000 }, Warn, "mtu 1500"},
+		{"auto", func(h *Host, i *Interface) { h.Kernel, i.MTU = [2]int{6, 12}, 9000 }, OK, ""},
+		{"afxdp", func(h *Host, _ *Interface) {
+			h.Capabilities, h.LockedMemory = h.Capabilities&^(1<<unix.CAP_IPC_LOCK), 40<<20
+		}, OK, ""},
 		{"auto", func(_ *Host, i *Interface) { i.Device.Queues = 16 }, Warn, "ethtool -L eth1 combined 2"},
 		{"auto", func(_ *Host, i *Interface) { i.Device.Driver = "e1000e" }, Warn, ""},
 		{"auto", func(_ *Host, i *Interface) { i.VLAN, i.Device.StripsVLAN = true, true }, Warn, "ethtool -K eth1 rxvlan off"},
@@ -85,7 +90,7 @@ func TestGather(t *testing.T) {
 	if !tagged.VLAN || tagged.Up || tagged.Device.Name != "eth1" || !tagged.Device.StripsVLAN {
 		t.Errorf("the VLAN is %+v", tagged)
 	}
-	if h.Interfaces[1].Exists || h.Capabilities&(1<<unix.CAP_NET_ADMIN) == 0 {
+	if h.Interfaces[1].Exists || h.Kernel[0] < 4 || h.Capabilities&(1<<unix.CAP_NET_ADMIN) == 0 {
 		t.Errorf("the host is %+v", h)
 	}
 }

@@ -36,13 +36,9 @@ type Plan struct {
 	Ports  []uint16
 }
 
-const (
-	// maxXDPMTU is the largest IP packet in one AF_XDP frame of a page, less the
-	// kernel's headroom and an Ethernet header with a VLAN tag.
-	maxXDPMTU = 4096 - 256 - 18
-	// lockedPerQueue is a generous figure for the frames of one queue.
-	lockedPerQueue = 64 << 20
-)
+// The largest IP packets that AF_XDP carries: in one frame, and in several, which
+// needs Linux 6.6.
+const singleFrameMTU, multiFrameMTU = 1774, 16320
 
 // zeroCopyDrivers are the drivers of mainline Linux with AF_XDP zero-copy.
 var zeroCopyDrivers = []string{"i40e", "ice", "igb", "igc", "ixgbe", "mlx5_core", "nfp", "gve", "st_gmac", "stmmac", "virtio_net", "fsl_dpaa2_eth"}
@@ -122,11 +118,14 @@ func (j *judge) setcap() string {
 
 func (j *judge) lockedMemory() {
 	const topic = "locked memory"
+	// A queue has 8 MiB of frames to receive, twice that for several shards, and
+	// 1 MiB for each shard that may send on it, but at least 4.
+	perQueue := uint64(8*min(j.Shards, 2)+max(j.Shards, 4)) << 20
 	var needed uint64
 	for _, iface := range j.Interfaces {
-		needed += uint64(iface.Device.Queues) * lockedPerQueue
+		needed += uint64(iface.Device.Queues) * perQueue
 	}
-	needed = max(needed, lockedPerQueue)
+	needed = max(needed, perQueue)
 	switch {
 	case j.has(unix.CAP_IPC_LOCK) || j.LockedMemory == unix.RLIM_INFINITY:
 		j.add(OK, topic, "", "not limited")
@@ -176,11 +175,15 @@ func (j *judge) iface(i Interface) {
 	default:
 		j.add(OK, i.Name, "", "up, with %v", i.Addrs)
 	}
+	maxXDPMTU := multiFrameMTU
+	if slices.Compare(j.Kernel[:], []int{6, 6}) < 0 {
+		maxXDPMTU = singleFrameMTU
+	}
 	switch topic := i.Name + " MTU"; {
 	case i.MTU < 1280:
 		j.add(Warn, topic, "ip link set "+name+" mtu 1500", "%d is too small for IPv6, and fragments most messages", i.MTU)
 	case i.MTU > maxXDPMTU && j.wantsXDP():
-		j.add(Warn, topic, "ip link set "+name+" mtu 1500", "%d is more than an AF_XDP frame holds, which costs the fast path", i.MTU)
+		j.add(Warn, topic, "ip link set "+name+" mtu 1500", "%d, and on this kernel packets over %d bytes miss the fast path", i.MTU, maxXDPMTU)
 	default:
 		j.add(OK, topic, "", "%d", i.MTU)
 	}
