@@ -18,7 +18,7 @@ import (
 )
 
 // warmup is enough for slow start, and for buffers to be touched.
-const warmup = 150 * time.Millisecond
+const warmup = 250 * time.Millisecond
 
 // suite is what the rows of one comparison share.
 type suite struct {

@@ -23,6 +23,9 @@ const (
 	firstBackOff = 100 * time.Millisecond
 	lastBackOff  = 10 * time.Second
 	stableAfter  = 10 * time.Second
+	// retireAfter lets the dialers that finish close together share one wake-up of
+	// the control goroutine, which costs more than a handshake does.
+	retireAfter = 2 * time.Millisecond
 )
 
 // dials is the set of dialers that may yet open an association.
@@ -266,14 +269,27 @@ func (d *dialer) retry() {
 }
 
 func (d *dialer) finish() {
-	if !d.finished {
-		d.finished = true
-		d.shard.timers.cancel(d.timer)
-		d.host.group.chores.Do(func() {
-			d.host.group.dials.remove(d)
-			d.releasePort()
-		})
+	if d.finished {
+		return
 	}
+	s := d.shard
+	d.finished = true
+	s.timers.cancel(d.timer)
+	if s.retired = append(s.retired, d); len(s.retired) == 1 {
+		s.timers.add(s.now+retireAfter, s.retire)
+	}
+}
+
+// retire has the control goroutine forget the dialers that have finished.
+func (s *shard) retire() {
+	retired := s.retired
+	s.retired = nil
+	s.group.chores.Do(func() {
+		for _, d := range retired {
+			s.group.dials.remove(d)
+			d.releasePort()
+		}
+	})
 }
 
 func (d *dialer) releasePort() { d.host.group.ports.hangUp(d.port, d.Port) }

@@ -46,6 +46,7 @@ type shard struct {
 	event  handler.Event // scratch
 
 	timers   timers
+	retired  []*dialer
 	jitter   *rand.Rand
 	refusals refusalLog
 	drops    [dropCount]uint64

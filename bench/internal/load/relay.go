@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"fmt"
 	"strconv"
+	"time"
 
 	"github.com/linkset-gw/linkset/handler"
 	"github.com/linkset-gw/linkset/handler/m3ua"
@@ -13,6 +14,7 @@ const (
 	maxASPs    = 1024
 	maxPoint   = 1<<24 - 1
 	linkSelect = 16 // the ITU SLS values
+	calm       = 200 * time.Millisecond
 )
 
 // relay is the work of [M3UA]. Each ASP in turn sends to each of the others, and
@@ -24,6 +26,11 @@ type relay struct {
 	mix   []userMessage
 	// each is the number of point codes of one ASP.
 	each uint32
+	// ahead holds the next messages. To pass on one that has just been written
+	// would stall the processor.
+	ahead [64]m3ua.Transfer
+	// The control goroutine counts the active ASPs, and all their events.
+	active, news int
 }
 
 type pair struct {
@@ -98,20 +105,26 @@ func (r *relay) open(c handler.Context, a handler.Association) handler.Session {
 	return r.asps[i].Open(c, a)
 }
 
-// transfer returns message n of a flow.
-func (r *relay) transfer(flow int, n uint64) m3ua.Transfer {
+// compose makes t message n of a flow.
+func (r *relay) compose(t *m3ua.Transfer, flow int, n uint64) {
 	p, first := &r.pairs[flow], r.g.o.PointCode
-	at := uint32(n) + uint32(flow)
-	m := &r.mix[at%mixLen]
-	return m3ua.Transfer{
-		OPC: m3ua.PointCode(first + uint32(p.from)),
-		DPC: m3ua.PointCode(first + uint32(p.to) + (uint32(n)+uint32(p.from))%r.each*uint32(len(r.asps))),
-		SI:  m.service, SLS: uint8(p.from+p.to) % linkSelect, Data: m.data,
-	}
+	m := &r.mix[(uint32(n)+uint32(flow))%mixLen]
+	t.OPC = m3ua.PointCode(first + uint32(p.from))
+	t.DPC = m3ua.PointCode(first + uint32(p.to) + (uint32(n)+uint32(p.from))%r.each*uint32(len(r.asps)))
+	t.SI, t.SLS, t.Data = m.service, uint8(p.from+p.to)%linkSelect, m.data
 }
 
 func (r *relay) send(c handler.Context, flow int, n uint64) error {
-	return r.asps[r.pairs[flow].from].Send(c, r.transfer(flow, n))
+	at := r.g.sent % uint64(len(r.ahead))
+	if at == 0 {
+		for i, f := 0, flow; i < len(r.ahead); i++ {
+			r.compose(&r.ahead[i], f, n)
+			if f++; f == len(r.pairs) {
+				f, n = 0, n+1
+			}
+		}
+	}
+	return r.asps[r.pairs[flow].from].Send(c, r.ahead[at])
 }
 
 // Transfer implements [m3ua.User].
@@ -127,7 +140,8 @@ func (s *station) Transfer(_ handler.Context, t m3ua.Transfer) handler.Verdict {
 	}
 	n := r.pairs[flow].next
 	r.pairs[flow].next++
-	switch want := r.transfer(flow, n); {
+	var want m3ua.Transfer
+	switch r.compose(&want, flow, n); {
 	case !r.g.arrived(flow, n):
 		r.g.fail(fmt.Errorf("ASP %d got more messages than ASP %d sent it", s.index+1, from+1))
 	case t.DPC != want.DPC || t.SI != want.SI || t.SLS != want.SLS || !bytes.Equal(t.Data, want.Data):
@@ -138,12 +152,31 @@ func (s *station) Transfer(_ handler.Context, t m3ua.Transfer) handler.Verdict {
 
 // Event implements [m3ua.User].
 func (s *station) Event(e m3ua.Event) {
+	r := s.r
+	r.news++
 	switch e.Kind {
 	case m3ua.Active:
-		s.r.g.up.Add(1)
+		if r.active++; r.active < len(r.asps) {
+			r.g.up.Add(1)
+		} else {
+			r.awaitCalm(time.Now().Add(r.g.o.Patience / 2))
+		}
 	case m3ua.Inactive:
-		s.r.g.fail(fmt.Errorf("ASP %d is no longer active", s.index+1))
+		r.g.fail(fmt.Errorf("ASP %d is no longer active", s.index+1))
 	case m3ua.Writable:
-		s.r.g.host.Barrier(func() {})
+		r.g.host.Barrier(func() {})
 	}
+}
+
+// awaitCalm counts the last ASP as ready once the gateway has stopped announcing
+// destinations, or at the deadline. Until then some may be unreachable.
+func (r *relay) awaitCalm(deadline time.Time) {
+	before := r.news
+	r.g.host.After(calm, func() {
+		if r.news == before || time.Now().After(deadline) {
+			r.g.up.Add(1)
+		} else {
+			r.awaitCalm(deadline)
+		}
+	})
 }
