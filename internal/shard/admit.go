@@ -46,6 +46,10 @@ func (g *gate) Accept(a *assoc.Association, before assoc.User) assoc.User {
 	localPort, remotePort := a.Ports()
 	if before != nil {
 		old := (*conn)(before.(*user))
+		// No Admit precedes a restart, and the rules may have changed.
+		if _, ok := old.entitlement(g.group.rules.Load()); !ok || old.host.leaving.Load() {
+			return nil
+		}
 		c.host, c.ownParams, c.dialer = old.host, old.ownParams, old.dialer
 		c.info.Peer, c.info.Outgoing, c.info.Restarted = old.info.Peer, old.info.Outgoing, true
 		if c.dialer != nil {

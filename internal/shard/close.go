@@ -6,8 +6,6 @@ import (
 	"time"
 
 	"go.uber.org/zap"
-
-	"github.com/linkset-gw/linkset/core/assoc"
 )
 
 // abortWait bounds the wait for the ABORTs that end a shutdown which ran out of time.
@@ -103,12 +101,11 @@ func (c *conn) disown() {
 	c.session, c.assoc, c.down = nil, nil, nil
 }
 
-// each visits every association at once.
+// each visits every association at once, but for one at which Restore failed.
 func (s *shard) each(visit func(*conn)) {
-	var a *assoc.Association
-	for cursor := 0; ; visit(connOf(a)) {
-		if a, cursor = s.engine.Next(cursor); a == nil {
-			return
+	for a, cursor := s.engine.Next(0); a != nil; a, cursor = s.engine.Next(cursor) {
+		if a.User() != nil {
+			visit(connOf(a))
 		}
 	}
 }

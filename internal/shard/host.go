@@ -23,14 +23,16 @@ type host struct {
 	// done is nil unless the goroutine was launched, and closed when it has ended.
 	done chan struct{}
 
-	// leaving refuses associations, because they would not survive a take-over.
+	// leaving refuses associations, because they would not survive a take-over, or
+	// because the handler has yet to start.
 	leaving atomic.Bool
 
 	mu     sync.Mutex
 	queue  []task
 	timers timers
-	// asked counts the calls of Do.
-	asked uint64
+	// stirs counts each function of the handler's twice: as it is queued, and when it
+	// has run, since it may have asked something of a shard.
+	stirs atomic.Uint64
 	// still stops the timers. held also parks what the handler queues.
 	still, held bool
 	parked      []task
@@ -70,7 +72,7 @@ func (h *host) enqueue(t task) {
 		h.parked = append(h.parked, t)
 	default:
 		h.queue = append(h.queue, t)
-		h.asked++
+		h.stirs.Add(1)
 	}
 	h.mu.Unlock()
 	h.nudge()
@@ -127,7 +129,9 @@ func (h *host) step(next *time.Duration) (busy bool) {
 	h.queue = nil
 	h.mu.Unlock()
 	for _, t := range queue {
-		h.call(t.run)
+		if h.call(t.run); !t.own {
+			h.stirs.Add(1)
+		}
 	}
 	now := h.group.clock.now()
 	for range slice {

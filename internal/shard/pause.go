@@ -17,10 +17,10 @@ import (
 type pause struct {
 	// on stops packets, timers and deliveries. Mail is still read.
 	on bool
-	// sealed says that no more messages are accepted; saved, that the state is
-	// written down, so that what would change it is parked.
-	sealed, saved bool
-	parked        []func()
+	// sealed says that no more messages are accepted; frozen, that the state is
+	// being written down, so that what would change it is parked.
+	sealed, frozen bool
+	parked         []func()
 	// stirs counts the requests that may have changed something.
 	stirs uint64
 }
@@ -33,7 +33,7 @@ func (s *shard) stir() {
 // change is post for a function that alters what a take-over saves.
 func (s *shard) change(f func()) {
 	s.post(func() {
-		if s.pause.saved {
+		if s.pause.frozen {
 			s.pause.parked = append(s.pause.parked, f)
 		} else {
 			s.stir()
@@ -131,24 +131,44 @@ func (g *Group) Pause(ctx context.Context) error {
 	for inTransit := true; err == nil && inTransit; {
 		var some atomic.Bool
 		err = g.onAll(ctx, func(s *shard) {
-			s.pause.sealed = true
-			s.each(func(c *conn) {
-				if c.transit.Or(transitSealed)&transitMessages != 0 {
-					some.Store(true)
-				}
-			})
+			if s.seal() {
+				some.Store(true)
+			}
 		})
 		inTransit = some.Load()
 	}
-	for last := ^uint64(0); err == nil; {
-		var now uint64
+	// Once at rest the shards take no more changes, which would come too late for
+	// the handlers' Save. The second rest is for those that slipped in between.
+	if err != nil || g.rest(ctx) != nil || g.onAll(ctx, func(s *shard) { s.pause.frozen = true }) != nil || g.rest(ctx) != nil {
+		return fmt.Errorf("the shards and handlers did not come to rest: %w", context.Cause(ctx))
+	}
+	return nil
+}
+
+// seal refuses further messages, and reports whether some are still in transit.
+func (s *shard) seal() (inTransit bool) {
+	s.pause.sealed = true
+	sessions := 0
+	s.each(func(c *conn) {
+		if c.session != nil {
+			sessions++
+		}
+		inTransit = c.transit.Or(transitSealed)&transitMessages != 0 || inTransit
+	})
+	// A session outlasts its association only to wait for such a message.
+	return inTransit || sessions < s.sessions
+}
+
+// rest returns once all that was asked of shards and control goroutines is done.
+func (g *Group) rest(ctx context.Context) error {
+	for last := ^uint64(0); ; {
 		barriers := g.barriers.Load()
-		if now, err = g.activity(ctx); err == nil && now == last && barriers == 0 {
-			return nil
+		now, err := g.activity(ctx)
+		if err != nil || now == last && barriers == 0 {
+			return err
 		}
 		last = now
 	}
-	return fmt.Errorf("the shards and handlers did not come to rest: %w", context.Cause(ctx))
 }
 
 // activity returns a count that rises with every request, once those made so far
@@ -165,9 +185,7 @@ func (g *Group) activity(ctx context.Context) (uint64, error) {
 	}
 	for _, h := range hosts {
 		h.serve(func() {
-			h.mu.Lock()
-			total.Add(h.asked)
-			h.mu.Unlock()
+			total.Add(h.stirs.Load())
 			one()
 		})
 	}

@@ -178,3 +178,56 @@ func TestChecksums(t *testing.T) {
 		})
 	}
 }
+
+func TestRestartGetsNoPeerPastTheRules(t *testing.T) {
+	for name, ban := range map[string]func(*testGroup, Policy){
+		"no longer allowed": func(g *testGroup, p Policy) {
+			if p.Allow = nil; g.SetPolicy(p) != nil {
+				t.Fatal("the policy is refused")
+			}
+		},
+		"its handler is leaving": func(g *testGroup, p Policy) { g.hostOf(p.Listeners[0].Handler).leaving.Store(true) },
+	} {
+		r, far := newRig(t), new(recorder)
+		server := r.server(1, far)
+		h, client := r.client(clientAddr)
+		h.dial(t, handler.Dial{LocalPort: 9})
+		r.settle()
+		client.link.Close()
+		ban(server, serving(far))
+		r.settle()
+		h, _ = r.client(clientAddr)
+		h.dial(t, handler.Dial{LocalPort: 9})
+		if r.advance(time.Minute); len(far.sessions) != 1 || server.associations() != 0 {
+			t.Errorf("%s: %d sessions were opened, and %d associations remain", name, len(far.sessions), server.associations())
+		}
+	}
+}
+
+// slowStarter dials as it starts, and then takes its time.
+type slowStarter struct {
+	recorder
+	r     *rig
+	early int
+}
+
+func (h *slowStarter) Start(host handler.Host) error {
+	h.host = host
+	h.dial(h.r.t, handler.Dial{})
+	h.r.advance(time.Second)
+	h.early = len(h.sessions)
+	return nil
+}
+
+func TestHandlerAddedLaterStartsBeforeItOpens(t *testing.T) {
+	r := newRig(t)
+	r.server(1, new(recorder))
+	_, client := r.client(clientAddr)
+	h := &slowStarter{r: r}
+	if err := client.SetPolicy(Policy{Params: assoc.SignalingParams(), Handlers: []handler.Handler{h}}); err != nil {
+		t.Fatal(err)
+	}
+	if r.advance(time.Second); h.early != 0 || len(h.sessions) != 1 {
+		t.Errorf("%d associations during Start, and %d in all", h.early, len(h.sessions))
+	}
+}

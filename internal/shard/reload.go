@@ -61,10 +61,12 @@ func (g *Group) startHandlers(p *Policy) error {
 		}
 		host := newHost(g, h)
 		if s, ok := h.(handler.Starter); ok {
+			host.leaving.Store(true) // what it dials must not open before Start returns
 			if err := s.Start(host); err != nil {
 				g.dials.stopIf(func(d *dialer) bool { return d.host == host })
 				return err
 			}
+			host.leaving.Store(false)
 		}
 		g.hosts.Store(new(append(slices.Clone(*g.hosts.Load()), host)))
 		host.launch()

@@ -67,7 +67,6 @@ func (g *Group) Save(ctx context.Context, names Names) (*State, error) {
 const savedSize = 320
 
 func (s *shard) save(index map[*host]int) (EngineState, error) {
-	s.pause.saved = true
 	w := record.Writer(make([]byte, 0, 16*s.engine.Len()))
 	w.Version(sessionsVersion)
 	s.each(func(c *conn) {
