@@ -1,10 +1,8 @@
 package e2e_test
 
 import (
-	"encoding/json"
 	"fmt"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -114,15 +112,12 @@ func (g echoGateway) drops(reason string) int {
 
 func (g echoGateway) associations() []admin.Association {
 	g.t.Helper()
-	out, err := exec.Command(lab.GatewayBinary(g.t), "status", "associations", "--json", "--admin", g.Admin).Output()
-	var status admin.Status
-	if err == nil {
-		err = json.Unmarshal(out, &status)
-	}
+	request := admin.Request{Command: "status", Filter: admin.Filter{Tables: []string{"associations"}}}
+	reply, err := admin.Do(g.t.Context(), g.Admin, request, nil)
 	if err != nil {
-		g.t.Fatalf("gateway status: %v: %s", err, out)
+		g.t.Fatalf("the gateway's status: %v", err)
 	}
-	return status.Associations
+	return reply.Status.Associations
 }
 
 // awaitPath waits until the only association's path to remote meets a condition.

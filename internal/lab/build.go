@@ -37,7 +37,7 @@ func Build(t T, dir string) string {
 	t.Helper()
 	dir = filepath.Join(Root(t), dir)
 	return buildOnce(t, dir, filepath.Base(dir), func(path string) *exec.Cmd {
-		cmd := exec.Command("go", "build", "-buildvcs=false", "-o", path, ".")
+		cmd := exec.Command("go", "build", "-buildvcs=false", "-ldflags=-w", "-o", path, ".")
 		cmd.Dir, cmd.Env = dir, append(os.Environ(), "CGO_ENABLED=0")
 		return cmd
 	})
