@@ -27,8 +27,10 @@ test-nested:
 	for module in $(NESTED); do $(GO) -C $$module $(TEST) ./... || exit; done
 
 # The end-to-end tests only watch other processes, so the detector would see nothing there.
+# The simulator has one goroutine, so a few seeds show it all that there is to see.
 test-race:
-	CGO_ENABLED=1 $(GO) $(TEST) -race $$($(GO) list ./... | grep -v /internal/e2e)
+	CGO_ENABLED=1 $(GO) $(TEST) -race $$($(GO) list ./... | grep -Ev '/internal/(e2e|sim)')
+	CGO_ENABLED=1 $(GO) $(TEST) -race ./internal/sim -seeds 40
 
 test-arm64:
 	CGO_ENABLED=0 GOARCH=arm64 $(GO) $(TEST) -exec qemu-aarch64-static ./core/codec
