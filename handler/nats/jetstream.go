@@ -27,8 +27,9 @@ const (
 // starts, and a retry keeps its ids, so the stream has each message once.
 type storer struct {
 	*Handler
-	found bool // a stream takes our subjects
-	acks  [batchSize]jetstream.PubAckFuture
+	found     bool    // a stream takes our subjects
+	complaint *string // our latest in the status
+	acks      [batchSize]jetstream.PubAckFuture
 }
 
 // store reports whether it has finished with the whole batch, whose entries are
@@ -44,9 +45,13 @@ func (s *storer) store(batch []entry, serial uint64) bool {
 			err = failed
 		}
 	}
-	if s.found = err == nil; !s.found {
+	if s.found = err == nil; s.found {
+		// Our complaint is over, unless another has taken its place.
+		s.server.problem.CompareAndSwap(s.complaint, nil)
+	} else {
 		s.counters.retries.Add(1)
 		s.complain("JetStream does not store messages: check that it is enabled and has room", err)
+		s.complaint = s.server.problem.Load()
 	}
 	return s.found
 }

@@ -2,9 +2,12 @@ package nats_test
 
 import (
 	"fmt"
+	"strings"
 	"testing"
 
 	"github.com/nats-io/nats.go/jetstream"
+	"go.uber.org/zap"
+	"go.uber.org/zap/zaptest/observer"
 
 	"github.com/linkset-gw/linkset/handler"
 	"github.com/linkset-gw/linkset/handler/handlertest"
@@ -107,6 +110,27 @@ func TestJetStreamHoldsAMessageUntilItIsAcknowledged(t *testing.T) {
 	}
 }
 
+func TestStopLogsLostMessagesButNotEvents(t *testing.T) {
+	s := startJetStream(t)
+	for lost := range 2 {
+		r, n := s.relay(), handlertest.New(t)
+		core, log := observer.New(zap.ErrorLevel)
+		h := newStoringBridge(r.url())
+		gw := n.Endpoint(handlertest.Config{Listen: map[uint16]handler.Handler{3868: h}, Logger: zap.New(core)})
+		c := n.Peer(handlertest.PeerConfig{}).Dial(gw, 3868)
+		r.deaf.Store(true)
+		for range lost {
+			c.Send(0, 0, []byte("never acknowledged"))
+		}
+		r.setAway(true)
+		awaitMetric(n, h, "connected", "", 0)
+		n.Close() // which queues a down event
+		if log.Len() != lost || log.FilterField(zap.Int64("lost", 1)).Len() != lost {
+			t.Errorf("with %d lost: %v", lost, log.All())
+		}
+	}
+}
+
 func TestWindowClosesUntilTheServerHasJetStream(t *testing.T) {
 	t.Parallel()
 	s := startServer(t, "")
@@ -121,7 +145,23 @@ func TestWindowClosesUntilTheServerHasJetStream(t *testing.T) {
 	other.start()
 	awaitMetric(c.Network(), h, "published_total", "", sent)
 	expectStored(t, other.client(), "LINKSET", sent)
-	if problem := status(h, "problem"); problem != "" {
-		t.Errorf("the status still says %q", problem)
-	}
+	c.Network().Await(func() bool { return status(h, "problem") == "" })
+}
+
+func TestAFullStreamHoldsMessagesAndShowsInTheStatus(t *testing.T) {
+	t.Parallel()
+	s := startJetStream(t)
+	w := s.client()
+	js := must(jetstream.New(w.Conn, jetstream.WithDefaultTimeout(lab.Patience)))
+	config := jetstream.StreamConfig{Name: "SMALL", Subjects: []string{"linkset.rx.>"}, MaxMsgs: 1, Discard: jetstream.DiscardNew}
+	must(js.CreateStream(t.Context(), config))
+	h := newStoringBridge(s.url())
+	c := handlertest.Pair(t, h)
+	c.Send(0, 0, numbered(0, 4))
+	c.Send(0, 0, numbered(1, 4))
+	c.Network().Await(func() bool { return strings.Contains(status(h, "problem"), "maximum messages") })
+	config.MaxMsgs = 2
+	must(js.UpdateStream(t.Context(), config))
+	c.Network().Await(func() bool { return status(h, "problem") == "" })
+	expectStored(t, w, "SMALL", 2)
 }

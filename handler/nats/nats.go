@@ -111,7 +111,7 @@ func (h *Handler) Stop() {
 		as.endpoint.Close()
 	}
 	h.disconnect()
-	if lost := h.outbox.length.Load(); lost > 0 {
+	if lost := h.outbox.length.Load() - h.outbox.events.Load(); lost > 0 {
 		h.log.Error("stopping with messages that NATS has not taken", zap.Int64("lost", lost))
 	}
 }

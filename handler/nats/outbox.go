@@ -43,6 +43,7 @@ type entry struct {
 // outbox is the queue from the shards to the publisher.
 type outbox struct {
 	cost, length atomic.Int64 // of the entries that are not finished with
+	events       atomic.Int64 // among those entries
 	filled       chan struct{}
 	shrunk       handoff.Signal
 
@@ -78,6 +79,9 @@ func (o *outbox) take(spent []entry) []entry {
 func (o *outbox) finish(e *entry) {
 	o.cost.Add(-int64(e.item.Cost() + entryCost))
 	o.length.Add(-1)
+	if _, event := e.from.(eventSubject); event {
+		o.events.Add(-1)
+	}
 	e.item.Free()
 	*e = entry{}
 }
@@ -93,6 +97,7 @@ func announce[E associationEvent | m3uaEvent](h *Handler, subject string, event 
 		h.counters.drops[dropEvent].Add(1)
 		return
 	}
+	h.outbox.events.Add(1)
 	h.outbox.put(eventSubject(subject), &handler.Message{Data: body})
 }
 
