@@ -105,6 +105,7 @@ func keys(t reflect.Type) (all []string) {
 func TestEveryKeyIsDocumented(t *testing.T) {
 	t.Parallel()
 	documented(t, keys(reflect.TypeFor[config.File]()), "configuration")
+	documented(t, keys(reflect.TypeFor[m3ua.Config]()), "m3ua")
 	documented(t, keys(reflect.TypeFor[nats.Config]()), "nats")
 }
 

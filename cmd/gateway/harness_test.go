@@ -12,6 +12,8 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"runtime/debug"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -87,9 +89,24 @@ func shortDir(t *testing.T) string {
 	return dir
 }
 
+func raceDetector() bool {
+	info, _ := debug.ReadBuildInfo()
+	return slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
+}
+
+// subcommand starts one. The race detector would make each start several times as
+// costly, and it is the serving gateway that has goroutines to watch.
+func subcommand(t *testing.T, args ...string) *lab.Process {
+	path := program
+	if raceDetector() {
+		path = lab.GatewayBinary(t)
+	}
+	return lab.StartLocal(t, exec.Command(path, args...))
+}
+
 func run(t *testing.T, args ...string) string {
 	t.Helper()
-	return lab.StartLocal(t, exec.Command(program, args...)).Succeed()
+	return subcommand(t, args...).Succeed()
 }
 
 // refused expects a process to end with a status and a single line.
@@ -142,7 +159,7 @@ func (g *gateway) write(file string) {
 }
 
 func (g *gateway) command(args ...string) *lab.Process {
-	return lab.StartLocal(g.t, exec.Command(program, append(args, "--admin", g.admin)...))
+	return subcommand(g.t, append(args, "--admin", g.admin)...)
 }
 
 func (g *gateway) ask(args ...string) string {
@@ -160,7 +177,13 @@ func (g *gateway) status(args ...string) (s admin.Status) {
 func (g *gateway) awaitStatus(table, pattern string) {
 	g.t.Helper()
 	re := regexp.MustCompile("(?m)" + pattern)
-	lab.Wait(g.t, pattern+" in status "+table, func() bool { return re.MatchString(g.ask("status", table)) })
+	lab.Wait(g.t, pattern+" in status "+table, func() bool {
+		reply, err := admin.Do(g.t.Context(), g.admin, admin.Request{Command: "status", Filter: admin.Filter{Tables: []string{table}}}, nil)
+		must(g.t, err)
+		var text strings.Builder
+		reply.Status.Render(&text, []string{table})
+		return re.MatchString(text.String())
+	})
 }
 
 func (g *gateway) get(path string) (int, string) {
@@ -197,9 +220,10 @@ func farEnd(t *testing.T, c linkset.Config) *sctpnet.Endpoint {
 }
 
 // runFar runs handlers that dial for themselves.
+// It keeps to IPv4, so that no association has a second path to verify.
 func runFar(t *testing.T, handlers ...handler.Handler) {
 	c := farConfig()
-	c.Handlers = handlers
+	c.Handlers, c.Allow = handlers, []netip.Prefix{netip.PrefixFrom(loopback[0], 32)}
 	far, err := linkset.New(c)
 	must(t, err)
 	go func() { _ = far.Run(context.Background()) }()

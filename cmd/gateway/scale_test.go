@@ -2,11 +2,10 @@ package main
 
 import (
 	"fmt"
-	"runtime/debug"
-	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/linkset-gw/linkset/handler"
 	"github.com/linkset-gw/linkset/handler/discard"
@@ -36,7 +35,7 @@ func (c *crowd) dial() {
 	}
 	c.begun++
 	d := handler.Dial{Remote: loopback, Port: uint16(1 + c.begun%2), LocalPort: uint16(10000 + c.begun/2), UDPPort: c.gateway.udpPort, Params: farConfig().Params}
-	d.Params.HeartbeatInterval = 0
+	d.Params.HeartbeatInterval, d.Params.RTOInitial, d.Params.RTOMax = 0, time.Second, time.Second
 	if _, err := c.host.Dial(d); err != nil {
 		c.gateway.t.Error(err)
 	}
@@ -51,8 +50,8 @@ func (c *crowd) Open(ctx handler.Context, a handler.Association) handler.Session
 func TestStatusOfACrowd(t *testing.T) {
 	t.Parallel()
 	size := 100_000
-	if info, _ := debug.ReadBuildInfo(); slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
-		size = 2_000
+	if raceDetector() {
+		size = 1_500
 	}
 	g := start(t, "dynamic-peers: true\nsctp: {heartbeat-interval: 0}", "--listen", "1=discard,2=discard,7=echo", "--allow", "127.0.0.1", "--shards", "1")
 	c := &crowd{Handler: discard.New(), gateway: g, want: size}

@@ -9,7 +9,6 @@ import (
 	"net"
 	"net/http"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"strings"
 	"syscall"
@@ -156,7 +155,7 @@ func TestMistakesGetOneLine(t *testing.T) {
 		{"--metrics " + running.metrics, 1, `metrics address .*: address already in use \(choose another`},
 		{"--admin " + running.admin, 1, `admin socket .*: another gateway is running behind it \(stop it`},
 	} {
-		refused(t, lab.StartLocal(t, newGateway(t, "", strings.Fields(c.args)...).cmd), c.status, c.pattern)
+		refused(t, subcommand(t, newGateway(t, "", strings.Fields(c.args)...).cmd.Args[1:]...), c.status, c.pattern)
 	}
 	matches(t, running.Output(), `M3UA is open: any peer .* may register`, `"listen":\["2905=m3ua"\]`)
 	running.ask("status", "gateway")
@@ -330,7 +329,7 @@ func TestSecretsAreNeverShown(t *testing.T) {
 		"nats: nats://u:SECRET11@h", "nats: {user: u, password: a,SECRET12}",
 	} {
 		g.write(bad)
-		check := lab.StartLocal(t, exec.Command(program, "check", g.config))
+		check := subcommand(t, "check", g.config)
 		if check.Wait() != 1 {
 			t.Errorf("%s is accepted", bad)
 		}

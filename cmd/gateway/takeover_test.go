@@ -10,6 +10,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/linkset-gw/linkset/handler"
 	"github.com/linkset-gw/linkset/internal/admin"
@@ -24,7 +25,7 @@ func (g *gateway) successor(args string) *gateway {
 	return next
 }
 
-// probe asks the metrics port and the admin socket without a break, until the
+// probe asks the metrics port and the admin socket over and over, until the
 // returned function is called.
 func (g *gateway) probe() (stop func()) {
 	client := http.Client{Transport: &http.Transport{DisableKeepAlives: true}}
@@ -54,6 +55,7 @@ func (g *gateway) probe() (stop func()) {
 					g.t.Errorf("no answer during a take-over: %v", err)
 					return
 				}
+				time.Sleep(time.Millisecond) // leaves the gateways some processor time
 			}
 		})
 	}
