@@ -38,18 +38,22 @@ func (r *rig) relay(w work, asps, routes, shards int) (*lab.Gateway, *lab.Proces
 }
 
 func (s *suite) relayRow() contest.Row {
-	const relay, echo = "Linkset relay", "Linkset echo, 100 associations"
-	w := s.work(load.MeanM3UASize(), 8192)
+	const relay, echo, single = "Linkset relay", "Linkset echo, 100 associations", "Linkset echo, one association"
+	w := s.work(load.MeanM3UASize(), 2048)
 	return contest.Row{
-		Name: "m3ua", Work: fmt.Sprintf("M3UA relay of ISUP and SCCP (mean %d B), 100 ASPs, 10,000 routes, 8,192 in flight", w.size),
+		Name: "m3ua", Work: fmt.Sprintf("M3UA relay of ISUP and SCCP (mean %d B), 100 ASPs, 10,000 routes, 2,048 in flight", w.size),
 		Contestants: []contest.Contestant{
 			s.rated(relay, direct, func(r *rig) load.Result {
 				_, generator := r.relay(w, 100, 10_000, 1)
 				return r.result(generator)
 			}),
 			s.rated(echo, direct, func(r *rig) load.Result { return r.linksetEcho("afxdp", w, "--associations=100") }),
+			s.rated(single, direct, func(r *rig) load.Result { return r.linksetEcho("afxdp", w) }),
 		},
-		Figures: []contest.Figure{{Name: "relay over echo", Of: relay, Over: []string{echo}, Target: 0.6}},
+		Figures: []contest.Figure{
+			{Name: "relay over echo on 100 associations", Of: relay, Over: []string{echo}, Target: 0.6},
+			{Name: "relay over echo on one", Of: relay, Over: []string{single}, Target: 0.6},
+		},
 	}
 }
 
