@@ -12,10 +12,22 @@ type outbound struct {
 	shard *shard
 	// n counts packets; unsigned, those among them that wait for a CRC32c.
 	n, unsigned int
+	// most is the size of a full batch.
+	most int
 	// sent and starved tell that this round sent a packet, and ran out of buffers.
 	sent, starved bool
 	packets       [link.Batch]link.Packet
 	data          [link.Batch][]byte
+}
+
+// sendBatch returns how many packets a shard gathers before it sends. Over UDP they
+// travel as one, so a whole batch could hold all that is in flight, and the two
+// ends would work in turn rather than at once.
+func sendBatch(info link.Info) int {
+	if info.UDPPort != 0 {
+		return link.Batch / 2
+	}
+	return link.Batch
 }
 
 // output reports whether it sent something or has more to send at once.
@@ -29,7 +41,7 @@ func (s *shard) output() bool {
 
 // Buffer implements assoc.Sink.
 func (o *outbound) Buffer(size int) []byte {
-	if o.n == link.Batch {
+	if o.n == o.most {
 		o.flush()
 	}
 	b := o.shard.port.Buffer(size)
