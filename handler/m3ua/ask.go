@@ -255,10 +255,11 @@ func (l *link) onError(m *wire.Message) {
 	// registered anew.
 	members, _ := l.named(m, true)
 	for _, member := range members {
-		if member.asked == wire.ASPInactive {
+		switch member.asked {
+		case wire.ASPInactive:
 			member.asked = 0
 			l.touch()
-		} else if member.asked == wire.ASPActive {
+		case wire.ASPActive:
 			member.registered = false
 		}
 	}

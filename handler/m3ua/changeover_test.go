@@ -123,6 +123,19 @@ func TestAFullPendingQueueHoldsTheSender(t *testing.T) {
 	b.expectData(sent...)
 }
 
+func TestAQueueThatStaysFullDiscards(t *testing.T) {
+	c := basic(0)
+	c.QueueLimit, c.Timers.Recovery = 4, time.Minute
+	r := newRig(t, c)
+	msc := r.active("msc", 1)
+	r.active("a", 2).Abort("")
+	sweep(msc, 2)
+	r.net.Advance(2 * time.Second)
+	r.wantMetric("data_discarded_total queue_full", 12)
+	r.gateway.Close()
+	r.wantMetric("data_discarded_total stopped", 4)
+}
+
 // flood offers numbered messages of 100 bytes, until n are sent or the sender's
 // own buffer is full.
 func flood(from *peer, dpc uint32, priority uint8, n int) (sent []string) {

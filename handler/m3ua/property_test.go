@@ -15,7 +15,7 @@ import (
 	"github.com/linkset-gw/linkset/handler/m3ua/internal/wire"
 )
 
-var seeds = flag.Uint64("seeds", 45, "number of random histories in TestNothingVanishes")
+var seeds = flag.Uint64("seeds", defaultSeeds, "number of random histories in TestNothingVanishes")
 
 // TestNothingVanishes sends numbered messages from two ASs to a third, whose ASPs
 // join, leave, stall and fail at random, through reloads and take-overs. The

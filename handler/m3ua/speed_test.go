@@ -122,3 +122,23 @@ func BenchmarkRelay(b *testing.B) {
 		})
 	}
 }
+
+// BenchmarkTakeOver is M3UA's part of the pause, with 1,000 active ASPs that
+// each have a registered key.
+func BenchmarkTakeOver(b *testing.B) {
+	r := newRig(b, m3ua.DefaultConfig())
+	var asps []*peer
+	for pc := range uint32(1000) {
+		asps = append(asps, r.up("x"))
+		asps[pc].send(register(key(pc + 1)))
+	}
+	for _, p := range asps {
+		wantError(b, p.TrySend(&handler.Message{Data: wire.New(wire.ASPActive)}), nil)
+	}
+	r.net.Advance(time.Second)
+	r.wantMetric("asps active", len(asps))
+	for b.Loop() {
+		r.mustTakeOver(m3ua.DefaultConfig())
+	}
+	r.wantMetric("asps active", len(asps))
+}

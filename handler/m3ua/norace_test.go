@@ -1,0 +1,5 @@
+//go:build !race
+
+package m3ua_test
+
+const defaultSeeds = 45
