@@ -106,9 +106,10 @@ type fussy struct {
 }
 
 func (h *fussy) at(step string) error {
-	if h.fault == "panic in "+step {
+	switch h.fault {
+	case "panic in " + step:
 		panic(h.fault)
-	} else if h.fault == step {
+	case step:
 		return errors.New("no " + step)
 	}
 	return nil
