@@ -128,7 +128,7 @@ func (e *Engine) handleCookieEcho(d *Datagram, c codec.Chunk, rest codec.Chunks)
 		// RFC 9260 §5.3.1. A second life under the same tags and TSNs would take old
 		// DATA for new, and the peer would take our new DATA for old.
 		e.counters[dropBadCookie]++
-		e.refuse(d, ck.peer.Tag, 0, nil)
+		e.replyStray(d, ck.localTag, codec.TypeAbort, codec.FlagReflected, 0, nil)
 	default:
 		if params := e.admit(d, ck.addrs.addrs[0], ck.peer.Tag); params != nil {
 			a = e.accept(d, ck, params, nil)

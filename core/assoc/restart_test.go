@@ -2,6 +2,7 @@ package assoc
 
 import (
 	"bytes"
+	"fmt"
 	"testing"
 	"time"
 
@@ -66,7 +67,7 @@ func TestDuplicateCookie(t *testing.T) {
 
 func TestCookieCannotReviveAnAssociation(t *testing.T) {
 	s := established(t).in(data(1, "once")).in(abortChunk).skip().hears("once", "down: peer abort", "released")
-	s.echoCookie(data(1, "once")).out("ABORT").hears().associations(0)
+	s.echoCookie(data(1, "once")).out(fmt.Sprintf("tag %x: ABORT T", s.tag)).hears().associations(0)
 }
 
 func TestDuplicateInitAckAndCookieAck(t *testing.T) {
