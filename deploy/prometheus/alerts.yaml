@@ -43,7 +43,7 @@ groups:
           description: Run gateway capture to see whether the handshake arrives.
 
       - alert: LinksetASUnavailable
-        expr: linkset_m3ua_as_state{state="active"} == 0
+        expr: sum without (state) (linkset_m3ua_as_state{state="active"}) == 0
         for: 1m
         labels: {severity: critical}
         annotations:

@@ -72,7 +72,7 @@ tests:
       - expr: count without (alertstate, severity) (max_over_time(ALERTS{alertstate="firing"}[1h]))
         eval_time: 20m
         exp_samples:
-          - {labels: '{alertname="LinksetASUnavailable",instance="bad",as="hlr",state="active"}', value: 1}
+          - {labels: '{alertname="LinksetASUnavailable",instance="bad",as="hlr"}', value: 1}
 
   - name: LinksetMessagesDiscarded
     interval: 1m
