@@ -114,7 +114,7 @@ const (
 	UDP IO = "udp"
 )
 
-// AnyUDPPort, as [Config.UDPPort], lets the kernel choose a free port, which
+// AnyUDPPort in [Config.UDPPort] lets the kernel choose a free port, which
 // [Gateway.UDPPort] then reports.
 const AnyUDPPort = -1
 

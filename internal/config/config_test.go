@@ -73,7 +73,7 @@ const head = "version: 1\ninterfaces: eth1\n"
 
 func TestErrorsGiveLineKeyAndCure(t *testing.T) {
 	for _, c := range []struct{ body, want string }{
-		{"listners: []", `g.yaml:3: listners: unknown key (did you mean "listeners"?)`},
+		{"listenerz: []", `g.yaml:3: listenerz: unknown key (did you mean "listeners"?)`},
 		{"```", `g.yaml:3: a Markdown fence`},
 		{"io: xdp", `g.yaml:3: io: "xdp" is not a back end (did you mean`},
 		{"checksum: md5", `g.yaml:3: checksum: "md5" is not a checksum (use crc32c, adler32 or auto)`},

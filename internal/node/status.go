@@ -23,14 +23,14 @@ const loadSample = 100 * time.Millisecond
 
 // report is a status report in the making.
 type report struct {
-	admin.Status
+	out  admin.Status
 	node *Node
 	*applied
 	choice choice
 }
 
 func (n *Node) status(ctx context.Context, c *admin.Call) (_ admin.Reply, err error) {
-	r := report{node: n, applied: n.current.Load(), Status: admin.Status{Omitted: map[string]int{}}}
+	r := report{node: n, applied: n.current.Load(), out: admin.Status{Omitted: map[string]int{}}}
 	if r.choice, err = r.choose(c.Filter); err != nil {
 		return admin.Reply{}, err
 	}
@@ -47,7 +47,7 @@ func (n *Node) status(ctx context.Context, c *admin.Call) (_ admin.Reply, err er
 	if r.wants("listeners") {
 		r.listeners()
 	}
-	return admin.Reply{Status: &r.Status}, nil
+	return admin.Reply{Status: &r.out}, nil
 }
 
 func (r *report) wants(names ...string) bool { return admin.Wants(r.choice.Tables, names...) }
@@ -56,7 +56,7 @@ func (r *report) wants(names ...string) bool { return admin.Wants(r.choice.Table
 // row as omitted if not.
 func (r *report) room(table string, rows int) bool {
 	if r.choice.Limit > 0 && rows >= r.choice.Limit {
-		r.Omitted[table]++
+		r.out.Omitted[table]++
 		return false
 	}
 	return true
@@ -64,7 +64,7 @@ func (r *report) room(table string, rows int) bool {
 
 func (r *report) gateway() {
 	n, info := r.node, r.node.info()
-	r.Gateway = &admin.Gateway{
+	r.out.Gateway = &admin.Gateway{
 		Version: version.String(), PID: os.Getpid(), State: phase(n.phase.Load()).String(), UptimeSeconds: time.Since(n.born).Seconds(),
 		IO: info.Backend, Mode: info.Mode, PassedOver: info.Passed, UDPPort: info.UDPPort,
 		Interfaces: r.Interfaces, Addresses: append([]netip.Addr{}, n.monitor.Addrs()...), Allow: append([]netip.Prefix{}, n.allowed(r.Config)...),
@@ -73,10 +73,10 @@ func (r *report) gateway() {
 }
 
 func (r *report) listeners() {
-	r.Status.Listeners = []admin.Listener{}
-	for _, l := range r.Config.Listeners {
+	r.out.Listeners = []admin.Listener{}
+	for _, l := range r.Listeners {
 		if r.choice.Port == 0 || r.choice.Port == l.Port {
-			r.Status.Listeners = append(r.Status.Listeners, admin.Listener{Port: l.Port, Handler: r.names[l.Handler]})
+			r.out.Listeners = append(r.out.Listeners, admin.Listener{Port: l.Port, Handler: r.names[l.Handler]})
 		}
 	}
 }
@@ -91,10 +91,10 @@ func (r *report) shards(ctx context.Context) error {
 		return err
 	}
 	if r.wants("drops") {
-		r.Drops = []admin.Drop{}
+		r.out.Drops = []admin.Drop{}
 		for _, d := range r.node.snapshot(before).Drops() {
 			if d.Packets > 0 {
-				r.Drops = append(r.Drops, admin.Drop(d))
+				r.out.Drops = append(r.out.Drops, admin.Drop(d))
 			}
 		}
 	}
@@ -105,7 +105,7 @@ func (r *report) shards(ctx context.Context) error {
 	after, err := r.node.stats(ctx)
 	for i, s := range after {
 		load := min(float64(s.Busy-before[i].Busy)/float64(time.Since(start)), 1)
-		r.Status.Shards = append(r.Status.Shards, admin.Shard{Shard: i, Core: s.Core, Associations: s.Associations, Load: load, MemoryBytes: s.Memory, Handoffs: s.Handoffs})
+		r.out.Shards = append(r.out.Shards, admin.Shard{Shard: i, Core: s.Core, Associations: s.Associations, Load: load, MemoryBytes: s.Memory, Handoffs: s.Handoffs})
 	}
 	return err
 }
@@ -113,26 +113,26 @@ func (r *report) shards(ctx context.Context) error {
 func (r *report) associations(ctx context.Context) error {
 	listed := r.wants("associations", "paths")
 	if listed {
-		r.Associations = []admin.Association{}
+		r.out.Associations = []admin.Association{}
 	}
 	up := map[string]int{}
-	if listed || r.wants("peers") && len(r.Config.Peers) > 0 {
+	if listed || r.wants("peers") && len(r.Peers) > 0 {
 		if err := r.node.visit(ctx, !listed || r.choice.named != nil, func(e *shard.Entry) {
 			if e.Status.State >= assoc.Established {
 				up[e.Peer]++
 			}
-			if listed && r.choice.association(e) && r.room("associations", len(r.Associations)) {
-				r.Associations = append(r.Associations, r.describe(e))
+			if listed && r.choice.association(e) && r.room("associations", len(r.out.Associations)) {
+				r.out.Associations = append(r.out.Associations, r.describe(e))
 			}
 		}); err != nil {
 			return err
 		}
 	}
 	if r.wants("peers") {
-		r.Status.Peers = []admin.Peer{}
-		for _, p := range r.Config.Peers {
-			if r.choice.peer(p) && r.room("peers", len(r.Status.Peers)) {
-				r.Status.Peers = append(r.Status.Peers, admin.Peer{Name: p.Name, Addresses: p.Addrs, Port: p.Port, Connect: p.Connect, Associations: up[p.Name]})
+		r.out.Peers = []admin.Peer{}
+		for _, p := range r.Peers {
+			if r.choice.peer(p) && r.room("peers", len(r.out.Peers)) {
+				r.out.Peers = append(r.out.Peers, admin.Peer{Name: p.Name, Addresses: p.Addrs, Port: p.Port, Connect: p.Connect, Associations: up[p.Name]})
 			}
 		}
 	}
@@ -202,5 +202,5 @@ func (r *report) table(owner string, from handler.Table) {
 		}
 		t.Rows = append(t.Rows, row)
 	}
-	r.Tables = append(r.Tables, t)
+	r.out.Tables = append(r.out.Tables, t)
 }
