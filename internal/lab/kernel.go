@@ -136,12 +136,17 @@ func (k *Kernel) boot() {
 	}
 	// Its helper processes then end with it, however it ends.
 	cmd.SysProcAttr = &syscall.SysProcAttr{Cloneflags: syscall.CLONE_NEWPID}
+	// Each of the guest's system calls waits its turn for the processor several times.
+	// A session has a share of its own, which keeps a busy machine from starving it.
+	cmd.SysProcAttr.Setsid = true
 	in, console, err := os.Pipe()
 	check(t, "kernel's console", err)
 	defer in.Close()
 	t.Cleanup(func() { _ = console.Close() })
 	cmd.Stdin, k.console = in, console
 	k.uml = k.host.StartCmd(cmd)
+	// A boot is work, not a wait, so it gets more than the usual patience.
+	Eventually(2*Patience, func() bool { return k.uml.Exited() || strings.Contains(k.uml.Output(), "booted") })
 	k.uml.Expect("^booted")
 }
 
