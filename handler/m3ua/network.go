@@ -145,25 +145,48 @@ func (n *network) announce() {
 	if n.rebuild {
 		n.publish()
 	}
-	for _, d := range doubts {
-		for i, audience := range audiences {
-			changes, told := news{}, &n.told[i]
-			for _, span := range d.spans {
-				for r := range n.pieces(span, *told) {
-					state, _ := n.table.Load().status(PointCode(r.First), audience)
-					if next := told.With(r, reachBits, uint8(state^prohibited)); next != *told {
-						*told, changes[state] = next, append(changes[state], r)
-					}
+	for i, audience := range audiences {
+		spread := func(cause *server, changes *news) {
+			for l, contexts := range n.listeners(cause, func(s *server) bool { return s.mate == audience.mate }) {
+				n.tell(l, contexts, changes)
+			}
+		}
+		// Each message names all of a listener's contexts, so ASs that change together
+		// share theirs. They then hear of their own point codes, but never of a route.
+		var (
+			shared news
+			causes []*server
+		)
+		for _, d := range doubts {
+			if d.cause == nil || len(d.cause.spec.routes) == 0 {
+				if n.review(d.spans, i, &shared) {
+					causes = append(causes, d.cause)
 				}
+			} else if changes := new(news); n.review(d.spans, i, changes) {
+				spread(d.cause, changes)
 			}
-			if len(changes[available])+len(changes[restricted])+len(changes[prohibited]) == 0 {
-				continue
-			}
-			for l, contexts := range n.listeners(d.cause, func(s *server) bool { return s.mate == audience.mate }) {
-				n.tell(l, contexts, &changes)
+		}
+		if causes = slices.Compact(causes); len(causes) == 1 {
+			spread(causes[0], &shared)
+		} else if len(causes) > 1 {
+			spread(nil, &shared)
+		}
+	}
+}
+
+// review adds to changes what an audience has yet to hear about spans, and reports
+// whether there was anything.
+func (n *network) review(spans []route.Range, audience int, changes *news) (changed bool) {
+	told := &n.told[audience]
+	for _, span := range spans {
+		for r := range n.pieces(span, *told) {
+			state, _ := n.table.Load().status(PointCode(r.First), audiences[audience])
+			if next := told.With(r, reachBits, uint8(state^prohibited)); next != *told {
+				*told, changes[state], changed = next, append(changes[state], r), true
 			}
 		}
 	}
+	return changed
 }
 
 // listeners yields the links that are active in a concerned AS that takes SSNM,

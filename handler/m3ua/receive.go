@@ -118,6 +118,8 @@ func (l *link) named(m *wire.Message, own bool) (members []*member, unknown []ui
 		switch {
 		case !own && l.role == RoleIPSPDouble:
 			byContext[member.context.Value] = member
+		case own && byContext[member.ownContext.Value] != nil:
+			// The older is leaving, and the other asks nothing until it has left.
 		case member.server.register == "" || member.registered:
 			byContext[member.ownContext.Value] = member
 		}

@@ -121,3 +121,33 @@ func TestARegisteredKeyOutlastsItsASPByTheRecoveryTime(t *testing.T) {
 	r.net.Advance(3 * time.Second)
 	r.wantMetric("dynamic_keys", 1)
 }
+
+// One DAVA for each AS, naming all of a peer's contexts, would overflow its outbox.
+func TestManyKeysBecomeActiveAtOnce(t *testing.T) {
+	const keys = 800
+	r := newRig(t, m3ua.DefaultConfig())
+	var asps []*peer
+	for i, name := range []string{"x", "y"} {
+		p, request := r.up(name), wire.New(wire.RegReq)
+		for pc := range keys {
+			request = request.Key(key(uint32(1 + i*keys + pc)))
+		}
+		p.send(request)
+		p.send(wire.New(wire.ASPActive))
+		asps = append(asps, p)
+	}
+	r.net.Advance(time.Second)
+	heard := map[uint32]bool{}
+	for _, m := range asps[0].take() {
+		for _, pc := range m.Affected {
+			heard[pc] = m.Kind == wire.DAVA
+		}
+	}
+	asps[0].wantUp(true)
+	asps[1].wantUp(true)
+	for pc := uint32(keys + 1); pc <= 2*keys; pc++ {
+		if !heard[pc] {
+			t.Fatalf("the first ASP has no DAVA for %d", pc)
+		}
+	}
+}

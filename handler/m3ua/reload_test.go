@@ -98,3 +98,24 @@ func TestAReloadChangesScreening(t *testing.T) {
 	r.wantMetric("screening_matches_total deny msc 1", 1)
 	a.expectData()
 }
+
+func TestReloadReplacesAnASOfOursUnderTheSameContext(t *testing.T) {
+	c := m3ua.Config{AS: []m3ua.AS{adjacent("stp", 9)}}
+	r := newRig(t, c)
+	stp := r.upstream("stp", 9)
+	c.AS[0].TrafficMode = m3ua.Loadshare
+	r.reload(c)
+	stp.expect("asp_inactive rc=9")
+	stp.ask(about(wire.ASPInactiveAck, 9), "asp_active rc=9 mode=2")
+	stp.ask(about(wire.ASPActiveAck, 9))
+	r.wantState("ases", "stp", "active")
+}
+
+func TestARemovedGatewayThatNeverCameUpIsForgotten(t *testing.T) {
+	c := basic(0)
+	c.AS, c.Routes = append(c.AS, adjacent("stp", 9)), []m3ua.Route{{DPC: "50", Via: "stp"}}
+	r := newRig(t, c)
+	msc := r.active("msc", 1)
+	r.reload(basic(0))
+	msc.ask(ssnm(wire.DAUD, 2<<24|48), "duna rc=1 48/2") // not split around 50
+}

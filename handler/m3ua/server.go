@@ -247,6 +247,7 @@ func (s *server) update() {
 		s.retire()
 	}
 	if s.retired && s.plan.Load().flow == closed {
+		s.forget() // one that never opened has not closed either
 		delete(s.h.servers, s.id)
 	}
 }
