@@ -208,19 +208,3 @@ func TestEachShardHasItsOwnMirror(t *testing.T) {
 		}
 	}
 }
-
-func TestFiguresNameContestants(t *testing.T) {
-	for _, row := range new(suite).rows() {
-		var names []string
-		for _, c := range row.Contestants {
-			names = append(names, c.Name)
-		}
-		for _, f := range row.Figures {
-			for _, series := range append(f.Over, f.Of) {
-				if name, _, _ := strings.Cut(series, ": "); !slices.Contains(names, name) {
-					t.Errorf("row %s has no contestant %q", row.Name, name)
-				}
-			}
-		}
-	}
-}

@@ -32,14 +32,16 @@ func (r *rig) crowd(w work, associations int) *lab.Process {
 }
 
 func (s *suite) setupRow() contest.Row {
+	const fewer = "usrsctp, 16 at a time" // which can suit it better
 	w := s.work(1, 64)
 	return contest.Row{
 		Name: "setup", Work: "associations set up and shut down, 64 at a time",
 		Contestants: []contest.Contestant{
 			s.rated(afxdpSeries, direct, func(r *rig) load.Result { return r.linksetEcho("afxdp", w, "--mode=setup") }),
 			s.rated(usrsctpSeries, direct, func(r *rig) load.Result { return r.usrsctp("churn", w) }),
+			s.rated(fewer, direct, func(r *rig) load.Result { return r.usrsctp("churn", s.work(1, 16)) }),
 		},
-		Figures: []contest.Figure{times(10, afxdpSeries, usrsctpSeries)},
+		Figures: []contest.Figure{times(10, afxdpSeries, usrsctpSeries, fewer)},
 	}
 }
 

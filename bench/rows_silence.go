@@ -82,9 +82,11 @@ func (s *suite) takeoverRow() contest.Row {
 			own := []string{"--takeover", "--admin", old.Admin, "--metrics", "127.0.0.1:0", "--log-format", "json"}
 			r.server.Start(lab.GatewayBinary(r), slices.Concat(own, gatewayArgs("afxdp", crowdGateway()...))...).Expect(`"msg":"ready"`)
 			old.Succeed()
+			paused, err := time.ParseDuration(old.Expect(`"paused":"([^"]+)"`)[1])
+			r.check("the pause in the log", err)
 			time.Sleep(settle)
 			generator.Signal(os.Interrupt)
-			return silence(r.result(generator).Silence)
+			return append(silence(r.result(generator).Silence), contest.Reading{Quantity: "pause", Unit: contest.Seconds, Value: paused.Seconds()})
 		})
 	}
 	return contest.Row{

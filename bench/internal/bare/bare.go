@@ -18,7 +18,7 @@ const (
 	// MinSize holds a common header and a sequence number.
 	MinSize    = sequenceAt + 8
 	sequenceAt = 12
-	patience   = 2 * time.Second
+	patience   = 10 * time.Second
 )
 
 var be = binary.BigEndian

@@ -150,7 +150,7 @@ func New(o Options) (*Generator, error) {
 	if err != nil {
 		return nil, err
 	}
-	g.meter.init(g.work.flows(), o.Rate)
+	g.init(g.work.flows(), o.Rate)
 	return g, nil
 }
 
