@@ -148,6 +148,7 @@ func (p *program) checkOutput() {
 }
 
 func (p *program) run() {
+	p.boot()
 	for moves := 0; len(p.code) > 0 && moves < 1000; moves++ {
 		if p.a == nil || p.a.State() == Closed {
 			p.abortAll()
@@ -179,6 +180,7 @@ func randomCode(seed, size int) []byte {
 }
 
 func FuzzEngine(f *testing.F) {
+	f.Add([]byte{})
 	for seed := range 100 {
 		f.Add(randomCode(seed, 3000))
 	}

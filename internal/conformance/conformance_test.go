@@ -48,11 +48,7 @@ func existingTests(t *testing.T) map[string]bool {
 
 func TestPagesNameOnlyTestsThatExist(t *testing.T) {
 	exists := existingTests(t)
-	pages, err := fs.Glob(repository, "docs/conformance*.md")
-	if err != nil || len(pages) == 0 {
-		t.Fatalf("no pages: %v", err)
-	}
-	for _, page := range pages {
+	for _, page := range []string{"docs/conformance.md", "docs/conformance-m3ua.md"} {
 		names := testName.FindAllString(read(t, page), -1)
 		if len(names) == 0 {
 			t.Errorf("%s names no test", page)
