@@ -195,7 +195,7 @@ func TestOneByteFragmentsAreCopiedFewTimes(t *testing.T) {
 	}
 }
 
-// BenchmarkOneByteFragments shows that the cost of a chunk does not grow with the
+// BenchmarkOneByteFragments shows how little the cost of a chunk grows with the
 // number held: compare ns/chunk between the two sizes.
 func BenchmarkOneByteFragments(b *testing.B) {
 	for _, name := range slices.Sorted(maps.Keys(awkwardOrders)) {
