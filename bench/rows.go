@@ -128,6 +128,7 @@ func (s *suite) latencyRow() contest.Row {
 	usrsctp := func(name, setting string) contest.Contestant {
 		return half(s.usrsctpEcho(name, w, setting), func(r *rig, rate int) *load.Latency { return r.usrsctpLatency(w, rate, setting) })
 	}
+	medians := []string{usrsctpSeries + ": median", noDelaySeries + ": median"}
 	return contest.Row{
 		Name: "latency", Work: "120 B echo, open loop, each at half its own top rate",
 		Contestants: []contest.Contestant{
@@ -137,8 +138,8 @@ func (s *suite) latencyRow() contest.Row {
 			usrsctp(usrsctpSeries, bundling), usrsctp(noDelaySeries, noDelay),
 		},
 		Figures: []contest.Figure{
-			{Name: "our p99 over usrsctp's median", Of: afxdpSeries + ": p99", Over: []string{usrsctpSeries + ": median"}, Target: 1, AtMost: true},
-			{Name: "our p99 over its median with no delay", Of: afxdpSeries + ": p99", Over: []string{noDelaySeries + ": median"}},
+			{Name: "our p99 over usrsctp's median", Of: afxdpSeries + ": p99", Over: medians, Target: 1, AtMost: true},
+			{Name: "our median over usrsctp's median", Of: afxdpSeries + ": median", Over: medians, AtMost: true},
 		},
 	}
 }

@@ -123,11 +123,13 @@ static int64_t due(uint64_t n) { return began + n * 1000000000 / rate; }
 
 static void send_next(struct socket *s) { send_to(s, 0, pattern + sent++ % PERIOD, size, 0); }
 
-// send_due leaves the work to another thread if that is at it.
+// send_due leaves the work to another thread if that is at it. A message that the
+// window holds back still counts from when it was due: with no window, usrsctp
+// slows down as its queues grow, and never recovers from a hiccup.
 static void send_due(struct socket *s) {
 	if (pthread_mutex_trylock(&sending))
 		return;
-	while (sent < planned && due(sent) <= now())
+	while (sent < planned && sent - done < (uint64_t)window && due(sent) <= now())
 		send_next(s);
 	pthread_mutex_unlock(&sending);
 }
