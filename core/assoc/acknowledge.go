@@ -2,6 +2,9 @@ package assoc
 
 import "github.com/linkset-gw/linkset/core/codec"
 
+// repeatSackAt is the number of packets that RFC 9260 §6.2 would answer twice.
+const repeatSackAt = 4
+
 // acknowledge decides when to answer a packet with DATA (RFC 9260 §6.2), given
 // the number of gaps before it. All that one batch of packets makes due shares
 // one SACK, with the exception below.
@@ -11,7 +14,7 @@ func (a *Association) acknowledge(from *path, d *Datagram, hadGaps int) {
 	if r.sackFrom != d.Local {
 		r.sackFrom = d.Local
 	}
-	r.unacked = min(r.unacked+1, 2)
+	r.unacked = min(r.unacked+1, repeatSackAt)
 	gaps := len(r.tsns.gaps)
 	if gaps > hadGaps {
 		r.gapReports = missThreshold
@@ -24,7 +27,7 @@ func (a *Association) acknowledge(from *path, d *Datagram, hadGaps int) {
 		b := a.compose()
 		a.writeSack(&b, a.replyPath(from).pmdcs())
 		a.answer(&b, from, d)
-	case a.e.packet.urgent || r.unacked == 2 || gaps > 0 || hadGaps > 0, // §6.7
+	case a.e.packet.urgent || r.unacked >= 2 || gaps > 0 || hadGaps > 0, // §6.7
 		!r.started,              // §5.1
 		a.state == ShutdownSent, // §9.2
 		a.params.SACKDelay < 2*tick:
@@ -59,6 +62,16 @@ func (a *Association) writeSack(b *codec.Builder, size int) {
 	b.Sack(r.tsns.cum, uint32(r.advertised), gaps, r.tsns.duplicates[:min(len(r.tsns.duplicates), room-len(gaps))])
 	r.tsns.duplicates = r.tsns.duplicates[:0]
 	r.sackDue, r.unacked, r.sackTimer = false, 0, 0
+}
+
+// writeSharedSack adds the SACK for a batch. It may answer the peer's whole flight,
+// and then only T3 would make up for its loss. So once the association has lost a
+// packet, it stays due for a second time.
+func (a *Association) writeSharedSack(b *codec.Builder) {
+	again := a.rx.unacked == repeatSackAt && a.tx.retransmissions > 0
+	a.writeSack(b, b.Room())
+	a.rx.sackDue = again
+	a.e.counters[outCtrlChunks]++
 }
 
 // freeWindow is the room in the receive buffer. The message being put together

@@ -71,7 +71,7 @@ func (a *Association) transmit(s Sink) bool {
 		return false
 	}
 	t.occasions, t.urgent = 0, false
-	if r.sackDue {
+	for r.sackDue {
 		p, from := a.sackRoute()
 		if a.state == ShutdownSent {
 			a.sendShutdown(p) // RFC 9260 §9.2
@@ -82,8 +82,7 @@ func (a *Association) transmit(s Sink) bool {
 		if !b.Reset(s.Buffer(size), a.localPort, a.remotePort, a.peerTag) {
 			return false
 		}
-		a.writeSack(&b, b.Room())
-		a.e.counters[outCtrlChunks]++
+		a.writeSharedSack(&b)
 		a.emitPacket(s, &b, p, from)
 	}
 	if a.state != Established {
@@ -114,8 +113,7 @@ func (a *Association) openPacket(s Sink, b *codec.Builder, p *path, first int) b
 		return false
 	}
 	if r := &a.rx; r.sackOwed() && r.sackPath == p.index && r.sackLen()+first <= b.Room() {
-		a.writeSack(b, b.Room())
-		a.e.counters[outCtrlChunks]++
+		a.writeSharedSack(b)
 	}
 	return true
 }

@@ -32,6 +32,14 @@ func TestOneSackForABatch(t *testing.T) {
 	s.out("SACK 11")
 }
 
+func TestASharedSackGoesTwiceAfterALoss(t *testing.T) {
+	s := started(t)
+	s.send(1).skip().after(time.Second, "DATA 101 I").in(sack(101))
+	s.in(data(2, "a")).in(data(3, "a")).in(data(4, "a")).out("SACK 4")
+	s.in(data(5, "a")).in(data(6, "a")).in(data(7, "a")).in(data(8, "a")).out("SACK 8", "SACK 8")
+	s.wait(time.Second).out()
+}
+
 func TestDuplicates(t *testing.T) {
 	s := started(t)
 	s.in(data(1, "a"), data(1, "a")).out("SACK 1 dup 1 dup 1").in(data(1, "a")).out("SACK 1 dup 1")
