@@ -87,6 +87,8 @@ func (h *Handler) subscribe(conn *natsgo.Conn) error {
 	if err != nil {
 		return err
 	}
+	// This fails while the server is away, and a take-over then does without it.
+	_ = conn.Publish(h.txPrefix+markToken+helloToken+h.nonce, nil)
 	if h.cfg.JetStream {
 		if h.server.stream, err = jetstream.New(conn, jetstream.WithPublishAsyncTimeout(ackTimeout)); err != nil {
 			return err

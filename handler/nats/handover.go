@@ -2,6 +2,7 @@ package nats
 
 import (
 	"context"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -15,6 +16,12 @@ import (
 const (
 	// markToken starts the subject of a mark, under txPrefix.
 	markToken = "takeover."
+	// helloToken follows it in the subject by which a process says that it has
+	// subscribed.
+	helloToken = "hello."
+	// lateLimit is how long after a take-over a message that the old process acted
+	// on may still reach the new one.
+	lateLimit = 5 * time.Second
 	// parkedCost allows for a parked message's subject and structure.
 	parkedCost = 256
 	// predecessorLead delays a refusal by a process that has yet to serve anyone.
@@ -27,8 +34,7 @@ const (
 // what comes before it; the new one acts on what comes after. Each parks the
 // later messages until it knows which of them carries on.
 type handover struct {
-	seen    atomic.Uint64 // messages received
-	settled atomic.Bool   // this process is not, or no longer, taking over
+	settled atomic.Bool // this process is not, or no longer, taking over
 	marked  handoff.Signal
 
 	mu     sync.Mutex
@@ -38,21 +44,30 @@ type handover struct {
 	cost   int
 	// restored is set once we are the successor, which ends its own parking.
 	restored bool
+	// atMark is recent as it was when the mark came by.
+	recent recent
+	atMark tail
+	// taken counts, by fingerprint, the messages to skip until takenUntil.
+	taken      map[uint64]int
+	takenUntil time.Time
 }
 
 // intercept reports whether msg is a mark, or must not be acted on now.
 func (o *handover) intercept(h *Handler, msg *natsgo.Msg) bool {
-	o.seen.Add(1)
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	if mark, ok := strings.CutPrefix(msg.Subject[len(h.txPrefix):], markToken); ok {
-		if mark == o.own || o.own == "" && !o.settled.Load() {
-			o.mark, o.parked, o.cost = mark, nil, 0
+		if name, ok := strings.CutPrefix(mark, helloToken); ok {
+			o.recent.hello, o.recent.helloAt = name, o.recent.count
+		} else if mark == o.own || o.own == "" && !o.settled.Load() {
+			o.mark, o.parked, o.cost, o.atMark = mark, nil, 0, o.recent.tail()
 			o.marked.Notify()
 		}
 		return true
 	}
+	o.recent.add(msg, !o.settled.Load())
 	switch {
+	case o.wasTaken(msg):
 	case o.mark == "":
 		return false
 	case o.cost >= totalBacklogLimit:
@@ -73,16 +88,30 @@ func (o *handover) await(ctx context.Context, mark string) error {
 	})
 }
 
-// awaitLull waits a little for a gap in the workers' messages. The server may
-// show two subscribers a mark and a simultaneous message in different orders.
-func (o *handover) awaitLull() {
-	for range 10 {
-		seen := o.seen.Load()
-		time.Sleep(2 * time.Millisecond)
-		if o.seen.Load() == seen {
-			return
-		}
+// reconcile makes the parked messages, and those to come, exactly the ones that
+// the old process did not act on. hello names this process if it has been
+// subscribed without a break.
+func (o *handover) reconcile(old *tail, hello string) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if hello != "" && old.Hello == hello {
+		o.taken, o.takenUntil = o.atMark.stillToCome(old), time.Now().Add(lateLimit)
 	}
+	o.parked = append(o.atMark.missedBy(old), slices.DeleteFunc(o.parked, o.wasTaken)...)
+}
+
+// wasTaken reports whether the old process has acted on msg.
+func (o *handover) wasTaken(msg *natsgo.Msg) bool {
+	if len(o.taken) == 0 || time.Now().After(o.takenUntil) {
+		o.taken = nil
+		return false
+	}
+	sum := fingerprint(msg)
+	left, taken := o.taken[sum]
+	if o.taken[sum] = left - 1; left <= 1 {
+		delete(o.taken, sum)
+	}
+	return taken
 }
 
 // carryOn acts on the parked messages and stops parking.
@@ -93,7 +122,7 @@ func (o *handover) carryOn(h *Handler) {
 	for _, msg := range o.parked {
 		h.dispatch(msg)
 	}
-	o.own, o.mark, o.parked, o.cost = "", "", nil, 0
+	o.own, o.mark, o.parked, o.cost, o.atMark = "", "", nil, 0, tail{}
 }
 
 // notSuccessor is called for traffic of our own, which shows that any mark

@@ -58,6 +58,7 @@ type Handler struct {
 	txPrefix string
 
 	host     handler.Host
+	started  time.Time
 	log      *zap.Logger
 	server   connection
 	outbox   outbox
@@ -97,6 +98,7 @@ func (h *Handler) Start(host handler.Host) error {
 	if err := h.connect(); err != nil {
 		return err
 	}
+	h.started = time.Now()
 	h.running.Go(h.publish)
 	return nil
 }

@@ -148,7 +148,7 @@ func TestMalformedSubjectsAreCounted(t *testing.T) {
 func TestAPeersNameStaysText(t *testing.T) {
 	const name = "a.*.> b\r\nLinkset-PPID: 9\r\n\r\n"
 	s := startServer(t, "")
-	in, n := s.client().listen("linkset.>"), handlertest.New(t)
+	in, n := s.client().listen("linkset.*.*.3868.>"), handlertest.New(t)
 	gw := n.Endpoint(handlertest.Config{
 		Listen: map[uint16]handler.Handler{3868: newBridge(s.url())}, Peers: []handlertest.NamedPeer{{Name: name, Addrs: peerAddrs}},
 	})

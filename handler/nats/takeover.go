@@ -17,12 +17,17 @@ const (
 	stateVersion = 1
 	// markTimeout is how long a new process waits for the old one's mark.
 	markTimeout = time.Second
+	// overlap is the least time for which both processes are subscribed before the
+	// mark. A message that the server was routing when the new one subscribed goes
+	// to the old one alone, and must get there first.
+	overlap = 500 * time.Millisecond
 )
 
 type savedState struct {
 	Version      int                   `json:"version"`
 	Gateway      string                `json:"gateway"`
 	Mark         string                `json:"mark"`
+	Tail         tail                  `json:"tail"`
 	Associations map[handler.ID]string `json:"associations"`
 	// Backlogs are keyed by the name of an association, or by "m3ua.AS".
 	Backlogs map[string][]savedMessage `json:"backlogs"`
@@ -50,7 +55,11 @@ func (h *Handler) Accept(old []byte) error {
 	if err := json.Unmarshal(old, &t); err != nil {
 		return fmt.Errorf("nats: the running gateway's terms are damaged: %w", err)
 	}
-	return h.acceptName(t.Gateway)
+	if err := h.acceptName(t.Gateway); err != nil {
+		return err
+	}
+	time.Sleep(overlap - time.Since(h.started)) // the old process serves meanwhile
+	return nil
 }
 
 func (h *Handler) acceptName(old string) error {
@@ -79,7 +88,6 @@ func (h *Handler) Drain(ctx context.Context) (undo func(), err error) {
 		return undo, nil
 	}
 	o, mark := &h.handover, rand.Text()
-	o.awaitLull()
 	o.mu.Lock()
 	o.own = mark
 	o.mu.Unlock()
@@ -113,7 +121,7 @@ func (h *Handler) Save() ([]byte, error) {
 		Associations: map[handler.ID]string{}, Backlogs: map[string][]savedMessage{},
 	}
 	h.handover.mu.Lock()
-	state.Mark = h.handover.own
+	state.Mark, state.Tail = h.handover.own, h.handover.atMark
 	h.handover.mu.Unlock()
 	for name, d := range h.downlinks() {
 		if a, ok := d.to.(handler.Association); ok {
@@ -146,6 +154,10 @@ func (h *Handler) Restore(saved []byte, open []handler.Association) ([]handler.S
 		defer cancel()
 		if !h.server.up.Load() || h.handover.await(ctx, state.Mark) != nil {
 			h.log.Warn("taking over without the old process's NATS traffic: replies on their way may be lost", zap.Strings("servers", h.cfg.servers))
+		} else if h.counters.connects.Load() == 1 {
+			h.handover.reconcile(&state.Tail, h.nonce)
+		} else {
+			h.handover.reconcile(&state.Tail, "")
 		}
 	}
 	h.handover.mu.Lock()

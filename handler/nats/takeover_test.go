@@ -57,7 +57,34 @@ func TestTakeOverDeliversEachReplyOnce(t *testing.T) {
 	}
 }
 
+func TestTakeOversInAStreamOfReplies(t *testing.T) {
+	t.Parallel()
+	s := startServer(t, "")
+	h, w := swaptest.New(newBridge(s.url())), s.client()
+	c := handlertest.Pair(t, h)
+	to, total := replySubject(c, w), make(chan int, 1)
+	ctx, stop := context.WithCancel(t.Context())
+	defer stop()
+	go func() {
+		sent := 0
+		for ; ctx.Err() == nil && sent < 30000; sent++ {
+			if _ = w.Publish(to, numbered(sent, 8)); sent%8 == 0 { // a loss shows at the peer
+				time.Sleep(time.Millisecond)
+			}
+		}
+		total <- sent
+	}()
+	for range 4 {
+		if err := h.Swap(c.Network(), newBridge(s.url()), nil); err != nil {
+			t.Fatal(err)
+		}
+	}
+	stop()
+	expectInOrder(t, 0, <-total, atPeer(c))
+}
+
 func TestTakeOversUnderLoad(t *testing.T) {
+	t.Parallel()
 	s := startServer(t, "")
 	s.client().echo()
 	h := swaptest.New(newBridge(s.url()))
