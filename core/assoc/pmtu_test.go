@@ -2,6 +2,7 @@ package assoc
 
 import (
 	"net/netip"
+	"slices"
 	"testing"
 	"time"
 
@@ -35,15 +36,20 @@ func TestPacketTooBigHasAFloor(t *testing.T) {
 func (s *script) behind(mtu int, lasts time.Duration) {
 	s.Helper()
 	for end := s.now + lasts; s.now < end; s.wait(50 * ms) {
-		s.last, s.sent = s.flush().sent, nil
-		for i, d := range s.last {
-			switch c := s.chunk(i, 0); {
-			case len(d.Data)+20 > mtu && (d.FragmentAt == 0 || int(d.FragmentAt) > mtu):
-			case c.Type() == codec.TypeHeartbeat:
-				s.in(s.heartbeatAck(i))
-			case c.Type() == codec.TypeData:
-				s.in(sack(codec.Data(c).TSN()))
-			}
+		s.answerWithin(mtu)
+	}
+}
+
+func (s *script) answerWithin(mtu int) {
+	s.Helper()
+	s.last, s.sent = s.flush().sent, nil
+	for i, d := range s.last {
+		switch c := s.chunk(i, 0); {
+		case len(d.Data)+20 > mtu && (d.FragmentAt == 0 || int(d.FragmentAt) > mtu):
+		case c.Type() == codec.TypeHeartbeat:
+			s.in(s.heartbeatAck(i))
+		case c.Type() == codec.TypeData:
+			s.in(sack(codec.Data(c).TSN()))
 		}
 	}
 }
@@ -79,4 +85,17 @@ func TestMTUFollowsTheRoute(t *testing.T) {
 	s.reroute().in(sack(101)).send(2000).out("DATA 102 first", "DATA 103 last")
 	equal(t, "MTU under MaxMTU", established(t, func(s *script) { s.params.MaxMTU = 1300 }).path(0).MTU, 1300)
 	equal(t, "MTU under the owner's", established(t, func(s *script) { s.config.MaxMTU = 1400 }).path(0).MTU, 1400)
+}
+
+// An outage looks like a black hole, and swallows the probe that would tell them apart.
+func TestOutageOnAPathThatDropsFragments(t *testing.T) {
+	for _, outage := range []time.Duration{20 * time.Second, 70 * time.Second, 130 * time.Second} {
+		s := established(t).send(fullChunk).wait(outage).skip()
+		for end := s.now + 3*time.Minute; s.now < end && s.a.Status().Unacked > 0; s.wait(500 * ms) {
+			s.sent = slices.DeleteFunc(s.flush().sent, func(d Datagram) bool { return d.FragmentAt != 0 })
+			s.answerWithin(1500)
+		}
+		equal(t, "unacknowledged", s.state(Established).a.Status().Unacked, 0)
+		equal(t, "MTU", s.path(0).MTU, 1500)
+	}
 }
