@@ -269,3 +269,11 @@ func TestAssociationsSpreadOverShards(t *testing.T) {
 		}
 	}
 }
+
+func TestARetiredTagIsNotOfferedAgain(t *testing.T) {
+	engine := func() *Engine { return New(Config{Endpoint: NewEndpoint(EndpointConfig{})}) }
+	next, e := engine().drawTag(0), engine()
+	if e.table.retire(next); e.drawTag(0) == next {
+		t.Errorf("tag %x is offered, and its cookie would draw an ABORT", next)
+	}
+}
