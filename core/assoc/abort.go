@@ -75,7 +75,7 @@ func (a *Association) close(down Event) {
 		a.e.counters[aborteds]++
 	}
 	a.unregister()
-	a.e.table.retire(a.localTag)
+	a.e.table.retire(retiredTag{a.localTag, a.e.now})
 	a.returnMessages(down.Reason)
 	a.dropIncomplete()
 	down.Kind = Down

@@ -124,7 +124,7 @@ func (e *Engine) handleCookieEcho(d *Datagram, c codec.Chunk, rest codec.Chunks)
 	case known:
 		a = e.Find(id).handleUnexpectedCookie(d, ck)
 	case e.staleCookie(d, ck):
-	case e.table.isRetired(ck.localTag):
+	case e.table.isRetired(ck):
 		// RFC 9260 §5.3.1. A second life under the same tags and TSNs would take old
 		// DATA for new, and the peer would take our new DATA for old.
 		e.counters[dropBadCookie]++

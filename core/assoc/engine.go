@@ -166,10 +166,9 @@ func (e *Engine) Memory() int { return e.pool.used }
 func (e *Engine) RoutesChanged() { e.reroute = len(e.table.slots) }
 
 // drawTag returns a random tag that steers to the given shard (RFC 9260 §5.3.1).
-// It avoids those that this shard has retired, whose cookies it would refuse.
 func (e *Engine) drawTag(shard int) codec.Tag {
 	for {
-		if t := codec.Tag(e.rand.Uint64()); t != 0 && e.endpoint.shardOf(t) == shard && !e.table.isRetired(t) {
+		if t := codec.Tag(e.rand.Uint64()); t != 0 && e.endpoint.shardOf(t) == shard {
 			return t
 		}
 	}

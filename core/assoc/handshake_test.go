@@ -270,10 +270,16 @@ func TestAssociationsSpreadOverShards(t *testing.T) {
 	}
 }
 
-func TestARetiredTagIsNotOfferedAgain(t *testing.T) {
-	engine := func() *Engine { return New(Config{Endpoint: NewEndpoint(EndpointConfig{})}) }
-	next, e := engine().drawTag(0), engine()
-	if e.table.retire(next); e.drawTag(0) == next {
-		t.Errorf("tag %x is offered, and its cookie would draw an ABORT", next)
+func TestANewCookieMayDrawARetiredTag(t *testing.T) {
+	e := New(Config{Endpoint: NewEndpoint(EndpointConfig{})})
+	e.table.retire(retiredTag{7, time.Minute})
+	heir := New(Config{Endpoint: NewEndpoint(EndpointConfig{})})
+	if err := heir.Restore(e.Save(nil), nil); err != nil {
+		t.Fatal(err)
+	}
+	for created, want := range map[time.Duration]bool{time.Second: true, time.Minute: true, time.Minute + time.Second: false} {
+		if got := heir.table.isRetired(&cookie{localTag: 7, created: created}); got != want {
+			t.Errorf("a cookie made at %v is refused: %v, want %v", created, got, want)
+		}
 	}
 }

@@ -6,7 +6,6 @@ import (
 	"net/netip"
 	"time"
 
-	"github.com/linkset-gw/linkset/core/codec"
 	"github.com/linkset-gw/linkset/internal/record"
 )
 
@@ -81,15 +80,16 @@ func (s *saver) engine() {
 	if secret := s.Bytes(e.cookies.secret[:]); s.Reading() && s.Require(len(secret) == len(e.cookies.secret), "the cookie key has a wrong length") {
 		e.cookies = cookieJar{secret: [32]byte(secret)}
 	}
-	var retired []codec.Tag
-	for _, tag := range &e.table.retired {
-		if tag != 0 {
-			retired = append(retired, tag)
+	var retired []retiredTag
+	for _, r := range &e.table.retired {
+		if r.tag != 0 {
+			retired = append(retired, r)
 		}
 	}
-	record.List(s.Coder, &retired, func(tag *codec.Tag) {
-		record.Int(s.Coder, tag)
-		e.table.retire(*tag)
+	record.List(s.Coder, &retired, func(r *retiredTag) {
+		record.Int(s.Coder, &r.tag)
+		s.times(&r.at)
+		e.table.retire(*r)
 	})
 	var unsent []Datagram
 	if !s.Reading() {

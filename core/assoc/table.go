@@ -2,6 +2,7 @@ package assoc
 
 import (
 	"net/netip"
+	"time"
 
 	"github.com/linkset-gw/linkset/core/codec"
 )
@@ -16,7 +17,12 @@ type table struct {
 	serial uint32
 	// retired remembers the tags of associations that have ended, as far as they
 	// do not displace each other.
-	retired [4096]codec.Tag
+	retired [4096]retiredTag
+}
+
+type retiredTag struct {
+	tag codec.Tag
+	at  time.Duration
 }
 
 func (t *table) init(serial uint32) {
@@ -92,9 +98,14 @@ func (t *table) unlink(a *Association) {
 	}
 }
 
-func (t *table) retire(tag codec.Tag) { t.retired[int(tag)%len(t.retired)] = tag }
+func (t *table) retire(r retiredTag) { t.retired[int(r.tag)%len(t.retired)] = r }
 
-func (t *table) isRetired(tag codec.Tag) bool { return t.retired[int(tag)%len(t.retired)] == tag }
+// isRetired reports whether a cookie's association has come and gone. A later
+// cookie merely drew the same tag. The shard that made it may be a tick ahead.
+func (t *table) isRetired(ck *cookie) bool {
+	r := t.retired[int(ck.localTag)%len(t.retired)]
+	return r.tag == ck.localTag && ck.created <= r.at+tick
+}
 
 // Find returns one of this engine's associations, or nil.
 func (e *Engine) Find(id ID) *Association {
