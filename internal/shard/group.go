@@ -110,7 +110,7 @@ func New(c Config) (*Group, error) {
 	})
 	for i, port := range ports {
 		s := newShard(g, i, port, keys.Uint64())
-		s.out.most = sendBatch(info)
+		s.in.cold, s.out.most = info.Backend == "afxdp", sendBatch(info)
 		s.engine = assoc.New(assoc.Config{
 			Endpoint: g.endpoint, Shard: i, Seed: nextKey(keys), Upper: (*gate)(s), Routes: c.Routes,
 			Overhead: info.Overhead, MaxMTU: info.MaxMTU,

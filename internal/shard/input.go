@@ -7,6 +7,7 @@ import (
 
 	"github.com/linkset-gw/linkset/core/assoc"
 	"github.com/linkset-gw/linkset/core/codec"
+	"github.com/linkset-gw/linkset/internal/prefetch"
 	"github.com/linkset-gw/linkset/io/link"
 )
 
@@ -25,7 +26,14 @@ const (
 // that came or went while the packet was on its way.
 const maxHops = 2
 
+// strideBytes is how much of a batch is fetched into the cache while the engine
+// works on what comes before. Much more would stall the processor.
+const strideBytes = 1024
+
 type inbound struct {
+	// cold says that packets arrive outside this core's cache. A socket's are copied
+	// by this core, but a ring's are written by a device or by another core.
+	cold     bool
 	packets  [link.Batch]link.Packet
 	data     [link.Batch][]byte
 	good     [link.Batch]bool
@@ -33,10 +41,31 @@ type inbound struct {
 }
 
 func (s *shard) input(batch []link.Packet) {
-	g, in := s.group, &s.in
-	if tap := g.tap.Load(); tap != nil {
+	if tap := s.group.tap.Load(); tap != nil {
 		(*tap)(batch, false)
 	}
+	if !s.in.cold {
+		s.admitBatch(batch)
+		return
+	}
+	for n := fetchStride(batch); n > 0; {
+		next := fetchStride(batch[n:])
+		s.admitBatch(batch[:n])
+		batch, n = batch[n:], next
+	}
+}
+
+// fetchStride prefetches the first packets of a batch, and returns how many.
+func fetchStride(batch []link.Packet) (n int) {
+	for size := 0; n < len(batch) && size < strideBytes; n++ {
+		prefetch.Bytes(batch[n].Data)
+		size += len(batch[n].Data)
+	}
+	return n
+}
+
+func (s *shard) admitBatch(batch []link.Packet) {
+	g, in := s.group, &s.in
 	for i := range batch {
 		in.data[i] = batch[i].Data
 	}

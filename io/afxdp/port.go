@@ -7,6 +7,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/linkset-gw/linkset/internal/netmon"
+	"github.com/linkset-gw/linkset/internal/prefetch"
 	"github.com/linkset-gw/linkset/internal/seal"
 	"github.com/linkset-gw/linkset/io/internal/sockio"
 	"github.com/linkset-gw/linkset/io/link"
@@ -130,6 +131,9 @@ func (p *port) Receive(batch []link.Packet) (n int) {
 func (p *port) read(s *socket, end uint32, batch []link.Packet) (n int) {
 	p.holding = true
 	memory, next := s.queue.memory, s.next
+	for i := range min(end-next, uint32(len(batch))) { // so that the misses overlap
+		prefetch.Bytes(memory[s.rx.at(next+i).Addr:][:ethernetHeader])
+	}
 	for next != end && n < len(batch) {
 		desc := s.rx.at(next)
 		frame := memory[desc.Addr:][:desc.Len]
