@@ -100,14 +100,12 @@ type pool struct {
 // get returns a blank chunk with n bytes of data.
 func (p *pool) get(n int) *chunk {
 	class := classOf(n)
-	c := p.free[class]
-	if c == nil {
-		c = &chunk{data: make([]byte, classSizes[class]), class: uint8(class)}
-	} else {
-		p.free[class], c.next = c.next, nil
-		p.kept -= c.cost()
+	c, cost := p.free[class], chunkOverhead+int(classSizes[class])
+	if p.used += cost; c == nil {
+		return &chunk{data: make([]byte, n, classSizes[class]), state: chunkQueued, class: uint8(class)}
 	}
-	p.used += c.cost()
+	p.free[class], c.next = c.next, nil
+	p.kept -= cost
 	c.data = c.data[:n]
 	c.expires, c.context = 0, 0
 	c.flags, c.state, c.marks, c.misses, c.path = 0, chunkQueued, 0, 0, 0

@@ -66,7 +66,8 @@ func (a *Association) Send(m *Message) error {
 	if err := a.check(m); err != nil {
 		return err
 	}
-	if a.Full() {
+	if !a.hasSendRoom() {
+		a.promiseWritable()
 		a.e.counters[sendsRefused]++
 		return ErrFull
 	}
@@ -89,14 +90,23 @@ func (a *Association) Queue(m *Message) error {
 
 // Full reports whether Send would say ErrFull. If so, a Writable event follows.
 func (a *Association) Full() bool {
-	t, e := &a.tx, a.e
-	if t.memory < a.params.SendBuffer && (e.pool.used < e.softMemory || t.memory == 0 && e.pool.used < e.hardMemory) {
+	if a.hasSendRoom() {
 		return false
 	}
+	a.promiseWritable()
+	return true
+}
+
+func (a *Association) hasSendRoom() bool {
+	t, e := &a.tx, a.e
+	return t.memory < a.params.SendBuffer && (e.pool.used < e.softMemory || t.memory == 0 && e.pool.used < e.hardMemory)
+}
+
+func (a *Association) promiseWritable() {
+	t := &a.tx
 	if t.refused = true; t.memory == 0 && a.state != Closed {
 		a.start(&t.retryTimer, memoryRetry)
 	}
-	return true
 }
 
 func (a *Association) check(m *Message) error {

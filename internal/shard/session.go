@@ -42,7 +42,7 @@ func (c *conn) open() {
 	c.session = c.host.handler.Open(c.shard, c)
 }
 
-func (u *user) Deliver(m *handler.Message) bool {
+func (u *user) Deliver(m *handler.Message) (taken bool) {
 	c := (*conn)(u)
 	c.shard.lively = true
 	switch {
@@ -53,14 +53,22 @@ func (u *user) Deliver(m *handler.Message) bool {
 	case c.deaf:
 		c.shard.drops[dropNoSession]++
 	default:
-		return c.deliver(m) != handler.Hold
+		// This is survive, less the two calls that it costs when all goes well.
+		returned := false
+		defer func() {
+			if returned {
+				return
+			}
+			if v := recover(); v != nil {
+				c.panicked(fmt.Sprint(v))
+			}
+			taken = true
+		}()
+		taken = c.session.Message(c.shard, m) != handler.Hold
+		returned = true
+		return taken
 	}
 	return true
-}
-
-func (c *conn) deliver(m *handler.Message) handler.Verdict {
-	defer c.survive()
-	return c.session.Message(c.shard, m)
 }
 
 func (u *user) Notify(ev *handler.Event) {
