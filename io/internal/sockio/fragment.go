@@ -63,16 +63,16 @@ func (p *Port) fragment(one []link.Packet, r route) {
 	} else {
 		r.fd, r.mtu, h = f.fd6, max(r.mtu, minMTU6), out.header[:]
 	}
-	p.queue(one, 0, &r)
+	p.queue(one, &r)
 	out.count, out.hdr[0].Iovlen = 0, 2
-	out.iov[0] = unix.Iovec{Base: &h[0], Len: uint64(len(h))}
+	out.iov[0] = vector(h)
 	for id, offset := f.id.Add(1), 0; offset < len(pkt.Data); {
 		size := len(pkt.Data) - offset
 		if size > r.mtu-len(h) {
 			size = (r.mtu - len(h)) &^ 7
 		}
 		writeFragmentHeader(h, pkt, id, offset, size)
-		out.iov[1] = unix.Iovec{Base: &pkt.Data[offset], Len: uint64(size)}
+		out.iov[1] = vector(pkt.Data[offset:][:size])
 		if n, errno := transmit(r.fd, out.hdr[:1]); n == 0 {
 			p.Count(dropReason(errno), 1)
 			return
@@ -110,7 +110,7 @@ func (p *Port) letKernelCut(one []link.Packet, r *route) {
 	f := familyOf(one[0].Local)
 	err := unix.SetsockoptInt(r.fd, f.level, f.discover, unix.IP_PMTUDISC_DONT)
 	if err == nil {
-		p.queue(one, 0, r)
+		p.queue(one, r)
 		p.flush()
 	}
 	if cmp.Or(f.keepWhole(r.fd), err) != nil {

@@ -25,6 +25,10 @@ type outbound struct {
 	used, lent int
 	// fd is the socket for the first count messages.
 	fd, count int
+	// packets holds those of each message, and joined the bytes of the messages
+	// that have several.
+	packets [batchSize][]link.Packet
+	joined  []byte
 	// plain is set once the kernel has refused GSO.
 	plain bool
 	// header is that of an IP fragment.
@@ -33,7 +37,7 @@ type outbound struct {
 
 func (out *outbound) init() {
 	out.messages.init()
-	out.arena = make([]byte, batchSize*slotSize)
+	out.arena, out.joined = make([]byte, batchSize*slotSize), make([]byte, 0, maxSegmented)
 }
 
 // route is how packets go from one address to another.
@@ -102,7 +106,7 @@ func (p *Port) Send(batch []link.Packet) {
 			if p.link.udp && !out.plain {
 				run = segments(batch[i:])
 			}
-			p.queue(batch[i:i+run], i, r)
+			p.queue(batch[i:i+run], r)
 		}
 		i += run
 	}
@@ -129,23 +133,35 @@ func segments(batch []link.Packet) int {
 	return n
 }
 
-// queue adds one message, whose packets take the vectors from slot on.
-func (p *Port) queue(packets []link.Packet, slot int, r *route) {
-	out := &p.out
-	if out.fd != r.fd {
+// join lays packets end to end. The kernel copies one long vector so much faster than
+// many short ones that this extra copy pays.
+func (out *outbound) join(packets []link.Packet) []byte {
+	if len(packets) == 1 {
+		return packets[0].Data
+	}
+	start := len(out.joined)
+	for i := range packets {
+		out.joined = append(out.joined, packets[i].Data...)
+	}
+	return out.joined[start:]
+}
+
+func vector(b []byte) unix.Iovec { return unix.Iovec{Base: &b[0], Len: uint64(len(b))} }
+
+// queue adds one message: a packet, or a run that segments has found.
+func (p *Port) queue(packets []link.Packet, r *route) {
+	out, pkt := &p.out, &packets[0]
+	if out.fd != r.fd || len(packets) > 1 && len(out.joined)+len(packets)*len(pkt.Data) > cap(out.joined) {
 		p.flush()
 		out.fd = r.fd
 	}
-	for i := range packets {
-		out.iov[slot+i] = unix.Iovec{Base: &packets[i].Data[0], Len: uint64(len(packets[i].Data))}
-	}
-	pkt, h := &packets[0], &out.hdr[out.count]
+	out.packets[out.count], out.iov[out.count] = packets, vector(out.join(packets))
+	h := &out.hdr[out.count]
 	var port uint16
 	if p.link.udp {
 		port = cmp.Or(pkt.UDPPort, DefaultUDPPort)
 	}
-	h.Namelen = out.name[out.count].set(pkt.Remote, port)
-	h.Iov, h.Iovlen = &out.iov[slot], uint64(len(packets))
+	h.Namelen, h.Iovlen = out.name[out.count].set(pkt.Remote, port), 1
 
 	f := familyOf(pkt.Local)
 	control, data := out.control[out.count][:0], []byte(nil)
@@ -172,25 +188,24 @@ func (p *Port) queue(packets []link.Packet, slot int, r *route) {
 
 // flush sends the queued messages.
 func (p *Port) flush() {
-	out := &p.out
-	msgs, packets := out.hdr[:out.count], 0
-	out.count = 0
-	for len(msgs) > 0 {
-		n, errno := transmit(out.fd, msgs)
-		for i := range msgs[:n] {
-			packets += int(msgs[i].Iovlen)
+	out, packets := &p.out, 0
+	for i := 0; i < out.count; {
+		n, errno := transmit(out.fd, out.hdr[i:out.count])
+		for _, run := range out.packets[i : i+n] {
+			packets += len(run)
 		}
 		if n == 0 {
-			if msgs[0].Iovlen > 1 && (errno == unix.EIO || errno == unix.EINVAL || errno == unix.EMSGSIZE) {
+			if len(out.packets[i]) > 1 && (errno == unix.EIO || errno == unix.EINVAL || errno == unix.EMSGSIZE) {
 				out.plain = errno == unix.EIO // the route can never segment, as under IPsec
-				packets += p.sendSingly(msgs[:1])
+				packets += p.sendSingly(i)
 			} else {
-				p.Count(dropReason(errno), int(msgs[0].Iovlen))
+				p.Count(dropReason(errno), len(out.packets[i]))
 			}
 			n = 1
 		}
-		msgs = msgs[n:]
+		i += n
 	}
+	out.count, out.joined = 0, out.joined[:0]
 	if packets > 0 {
 		p.Count(sent, packets)
 	}
@@ -205,17 +220,13 @@ func transmit(fd int, msgs []mmsghdr) (n int, errno unix.Errno) {
 	return n, errno
 }
 
-// sendSingly sends the packets of a message that GSO refused.
-func (p *Port) sendSingly(msg []mmsghdr) (sent int) {
-	out, h := &p.out, &msg[0]
-	first, count := 0, int(h.Iovlen)
-	for h.Iov != &out.iov[first] {
-		first++
-	}
-	h.Controllen -= cmsgHeader + 8
-	for i := range count {
-		h.Iov, h.Iovlen = &out.iov[first+i], 1
-		n, errno := transmit(out.fd, msg)
+// sendSingly sends the packets of message i, which GSO refused.
+func (p *Port) sendSingly(i int) (sent int) {
+	out := &p.out
+	out.hdr[i].Controllen -= cmsgHeader + 8
+	for _, pkt := range out.packets[i] {
+		out.iov[i] = vector(pkt.Data)
+		n, errno := transmit(out.fd, out.hdr[i:i+1])
 		if sent += n; n == 0 {
 			p.Count(dropReason(errno), 1)
 		}
