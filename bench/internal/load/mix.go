@@ -1,9 +1,6 @@
 package load
 
-import (
-	"github.com/linkset-gw/linkset/handler/m3ua"
-	"github.com/linkset-gw/linkset/internal/isup"
-)
+import "github.com/linkset-gw/linkset/internal/isup"
 
 // mixLen is the number of different messages in the mix. It is prime, so that
 // each flow goes through them all.
@@ -11,13 +8,20 @@ const mixLen = 251
 
 // The service indicators of ITU-T Q.704 §14.2.1.
 const (
-	serviceSCCP m3ua.Service = 3
-	serviceISUP m3ua.Service = 5
+	serviceSCCP = 3
+	serviceISUP = 5
 )
 
 type userMessage struct {
-	service m3ua.Service
-	data    []byte
+	service uint8
+	// payload lies within transfer.
+	payload  []byte
+	transfer transfer
+}
+
+func newUserMessage(service uint8, payload []byte) userMessage {
+	t := newTransfer(payload)
+	return userMessage{service, t[payloadAt:][:len(payload)], t}
 }
 
 // newMix returns the five ISUP messages of a call, then five SCCP unitdata
@@ -34,9 +38,9 @@ func newMix() []userMessage {
 		if kind := i / 2 % len(calls); i%2 == 0 {
 			m := calls[kind]
 			m.CIC = uint16(i)
-			mix[i] = userMessage{serviceISUP, m.Append(nil)}
+			mix[i] = newUserMessage(serviceISUP, m.Append(nil))
 		} else {
-			mix[i] = userMessage{serviceSCCP, unitdata(filler[i:][:operations[kind]])}
+			mix[i] = newUserMessage(serviceSCCP, unitdata(filler[i:][:operations[kind]]))
 		}
 	}
 	return mix
@@ -49,13 +53,11 @@ func unitdata(data []byte) []byte {
 	return append([]byte{udt, class, 3, 5, 7, 2, bySubsystem, hlr, 2, bySubsystem, vlr, byte(len(data))}, data...)
 }
 
-// MeanM3UASize returns the mean size of the DATA messages of [M3UA], with a
-// routing context (RFC 4666 §3.3.1).
+// MeanM3UASize returns the mean size of the DATA messages of [M3UA].
 func MeanM3UASize() int {
-	const header, context, label = 8, 8, 16
 	total := 0
 	for _, m := range newMix() {
-		total += header + context + label + (len(m.data)+3)&^3
+		total += len(m.transfer)
 	}
 	return total / mixLen
 }

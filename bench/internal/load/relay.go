@@ -2,6 +2,7 @@ package load
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"strconv"
 	"time"
@@ -20,30 +21,30 @@ const (
 // relay is the work of [M3UA]. Each ASP in turn sends to each of the others, and
 // each such pair is a flow, which keeps to one SLS.
 type relay struct {
-	g     *Generator
-	asps  []*station
-	pairs []pair
-	mix   []userMessage
+	g    *Generator
+	asps []*station
+	mix  []userMessage
 	// each is the number of point codes of one ASP.
 	each uint32
-	// ahead holds the next messages. To pass on one that has just been written
-	// would stall the processor.
-	ahead [64]m3ua.Transfer
+	out  handler.Message
 	// The control goroutine counts the active ASPs, and all their events.
 	active, news int
 }
 
-type pair struct {
-	from, to uint16
-	// next is the message that must arrive next.
-	next uint64
-}
-
-// station is one ASP and its user.
+// station is one ASP. It is the association's session, and leaves all but DATA to
+// an [m3ua.ASP].
 type station struct {
-	*m3ua.ASP
-	r     *relay
-	index int
+	r       *relay
+	index   uint32
+	context uint32
+	a       handler.Association
+	// streams is how many may carry DATA.
+	streams uint32
+	// next has, for each other ASP, the message that must arrive next from it.
+	next []uint64
+
+	asp        *m3ua.ASP
+	management handler.Session
 }
 
 func newRelay(g *Generator) (*relay, error) {
@@ -57,35 +58,30 @@ func newRelay(g *Generator) (*relay, error) {
 	case uint64(o.PointCode)+uint64(routes)-1 > maxPoint:
 		return nil, fmt.Errorf("%d point codes from %d do not fit in 24 bits", routes, o.PointCode)
 	}
-	r := &relay{g: g, mix: newMix(), each: uint32(routes / n)}
+	r := &relay{g: g, mix: newMix(), each: uint32(routes / n), out: handler.Message{PPID: m3uaPPID}}
 	for i := range n {
-		s := &station{r: r, index: i}
+		s := &station{r: r, index: uint32(i), context: o.RoutingContext + uint32(i), next: make([]uint64, n)}
 		var c m3ua.ASPConfig
 		if o.RoutingContext != 0 {
-			c.RoutingContext = new(o.RoutingContext + uint32(i))
+			c.RoutingContext = new(s.context)
 		} else {
 			c.Register = &m3ua.Key{DPC: m3ua.PointCode(o.PointCode + uint32(i)).Codes()}
 		}
 		var err error
-		if s.ASP, err = m3ua.NewASP(c, s); err != nil {
+		if s.asp, err = m3ua.NewASP(c, (*stationUser)(s)); err != nil {
 			return nil, err
 		}
 		r.asps = append(r.asps, s)
-		for to := range n {
-			if to != i {
-				r.pairs = append(r.pairs, pair{from: uint16(i), to: uint16(to)})
-			}
-		}
 	}
 	return r, nil
 }
 
-func (r *relay) flows() int { return len(r.pairs) }
+func (r *relay) flows() int { return len(r.asps) * (len(r.asps) - 1) }
 
 // start runs the ASPs as parts of the generator, which dials for them.
 func (r *relay) start() error {
 	for i, s := range r.asps {
-		if err := s.Start(r.g.host); err != nil {
+		if err := s.asp.Start(r.g.host); err != nil {
 			return err
 		}
 		d := r.g.dial(i)
@@ -102,56 +98,94 @@ func (r *relay) open(c handler.Context, a handler.Association) handler.Session {
 	if err != nil {
 		return nil
 	}
-	return r.asps[i].Open(c, a)
+	if a.Info().OutStreams < 2 {
+		r.g.fail(errors.New("the gateway takes only one stream, and DATA needs another"))
+		return nil
+	}
+	s := r.asps[i]
+	s.a, s.streams, s.management = a, uint32(a.Info().OutStreams-1), s.asp.Open(c, a)
+	return s
 }
 
-// compose makes t message n of a flow.
-func (r *relay) compose(t *m3ua.Transfer, flow int, n uint64) {
-	p, first := &r.pairs[flow], r.g.o.PointCode
-	m := &r.mix[(uint32(n)+uint32(flow))%mixLen]
-	t.OPC = m3ua.PointCode(first + uint32(p.from))
-	t.DPC = m3ua.PointCode(first + uint32(p.to) + (uint32(n)+uint32(p.from))%r.each*uint32(len(r.asps)))
-	t.SI, t.SLS, t.Data = m.service, uint8(p.from+p.to)%linkSelect, m.data
+// flow numbers the pairs of different ASPs.
+func (r *relay) flow(from, to uint32) int {
+	if to > from {
+		to--
+	}
+	return int(from)*(len(r.asps)-1) + int(to)
+}
+
+// compose returns message n of the flow between two ASPs.
+func (r *relay) compose(flow int, from, to uint32, n uint64) (*userMessage, label) {
+	m, first := &r.mix[(uint32(n)+uint32(flow))%mixLen], r.g.o.PointCode
+	dpc := first + to + (uint32(n)+from)%r.each*uint32(len(r.asps))
+	return m, label{first + from, dpc, m.service, uint8(from+to) % linkSelect}
 }
 
 func (r *relay) send(c handler.Context, flow int, n uint64) error {
-	at := r.g.sent % uint64(len(r.ahead))
-	if at == 0 {
-		for i, f := 0, flow; i < len(r.ahead); i++ {
-			r.compose(&r.ahead[i], f, n)
-			if f++; f == len(r.pairs) {
-				f, n = 0, n+1
-			}
-		}
+	others := uint32(len(r.asps) - 1)
+	from, to := uint32(flow)/others, uint32(flow)%others
+	if to >= from {
+		to++
 	}
-	return r.asps[r.pairs[flow].from].Send(c, r.ahead[at])
+	s := r.asps[from]
+	m, l := r.compose(flow, from, to, n)
+	m.transfer.address(s.context, l)
+	r.out.Data, r.out.Stream = m.transfer, uint16(1+uint32(l.sls)%s.streams)
+	return c.Send(s.a, &r.out)
 }
 
-// Transfer implements [m3ua.User].
-func (s *station) Transfer(_ handler.Context, t m3ua.Transfer) handler.Verdict {
-	r, from := s.r, int(uint32(t.OPC)-s.r.g.o.PointCode)
-	if from >= len(r.asps) || from == s.index {
-		r.g.fail(fmt.Errorf("ASP %d got a message from point code %d, which sent it none", s.index+1, t.OPC))
+func (s *station) Message(c handler.Context, m *handler.Message) handler.Verdict {
+	switch kind, parameters := split(m.Data); kind {
+	case kindData:
+		s.check(parameter(parameters, tagProtocol))
 		return handler.Taken
+	case kindRegister:
+		if context := parameter(parameter(parameters, tagResult), tagContext); len(context) == 4 {
+			s.context = be.Uint32(context)
+		}
 	}
-	flow := from*(len(r.asps)-1) + s.index
-	if s.index > from {
-		flow--
+	return s.management.Message(c, m)
+}
+
+// check takes the Protocol Data of a message.
+func (s *station) check(p []byte) {
+	r := s.r
+	if len(p) < labelLen {
+		r.g.fail(fmt.Errorf("ASP %d got DATA with no routing label", s.index+1))
+		return
 	}
-	n := r.pairs[flow].next
-	r.pairs[flow].next++
-	var want m3ua.Transfer
-	switch r.compose(&want, flow, n); {
+	got, payload := readLabel(p)
+	from := got.opc - r.g.o.PointCode
+	if int(from) >= len(s.next) || from == s.index {
+		r.g.fail(fmt.Errorf("ASP %d got a message from point code %d, which sent it none", s.index+1, got.opc))
+		return
+	}
+	flow, n := r.flow(from, s.index), s.next[from]
+	s.next[from]++
+	switch m, want := r.compose(flow, from, s.index, n); {
 	case !r.g.arrived(flow, n):
 		r.g.fail(fmt.Errorf("ASP %d got more messages than ASP %d sent it", s.index+1, from+1))
-	case t.DPC != want.DPC || t.SI != want.SI || t.SLS != want.SLS || !bytes.Equal(t.Data, want.Data):
+	case got != want || !bytes.Equal(payload, m.payload):
 		r.g.fail(fmt.Errorf("message %d from ASP %d to ASP %d is damaged or out of order, or one was lost", n, from+1, s.index+1))
 	}
+}
+
+func (s *station) Event(c handler.Context, e *handler.Event) { s.management.Event(c, e) }
+
+func (s *station) Close(c handler.Context) { s.management.Close(c) }
+
+// stationUser is a station as the user of its [m3ua.ASP].
+type stationUser station
+
+// Transfer implements [m3ua.User]. The station has kept all DATA whose header is right.
+func (s *stationUser) Transfer(handler.Context, m3ua.Transfer) handler.Verdict {
+	s.r.g.fail(fmt.Errorf("ASP %d got DATA with a wrong header", s.index+1))
 	return handler.Taken
 }
 
 // Event implements [m3ua.User].
-func (s *station) Event(e m3ua.Event) {
+func (s *stationUser) Event(e m3ua.Event) {
 	r := s.r
 	r.news++
 	switch e.Kind {
@@ -163,9 +197,17 @@ func (s *station) Event(e m3ua.Event) {
 		}
 	case m3ua.Inactive:
 		r.g.fail(fmt.Errorf("ASP %d is no longer active", s.index+1))
-	case m3ua.Writable:
-		r.g.host.Barrier(func() {})
+	case m3ua.Pause:
+		if r.g.phase.Load() != connecting && r.uses(e) {
+			r.g.fail(fmt.Errorf("the gateway told ASP %d that point code %d is unreachable", s.index+1, e.DPC))
+		}
 	}
+}
+
+// uses reports whether an event concerns any of the run's point codes.
+func (r *relay) uses(e m3ua.Event) bool {
+	first := m3ua.PointCode(r.g.o.PointCode)
+	return e.Concerns(first) || uint32(e.DPC-first) < r.each*uint32(len(r.asps))
 }
 
 // awaitCalm counts the last ASP as ready once the gateway has stopped announcing
