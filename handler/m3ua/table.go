@@ -102,9 +102,12 @@ type table struct {
 
 // query asks a table for the way of one message.
 type query struct {
-	opc, dpc PointCode
-	si       Service
-	sls      uint8
+	// Were the point codes side by side, ask would read both of a Transfer's at once,
+	// just after they were written one by one, which stalls the processor.
+	opc PointCode
+	si  Service
+	dpc PointCode
+	sls uint8
 	// anyKey asks about the DPC, whatever the OPC and the SI.
 	anyKey bool
 	// detour is set in the answer if a better way is unavailable, and keyed if a

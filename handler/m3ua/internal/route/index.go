@@ -14,6 +14,10 @@ type Index struct {
 	slots []uint64
 	seed  uint64
 	shift uint8
+	// dense spares the hash, and most of its cache misses, where single point codes
+	// lie close together. It has one more than the value of each from first on, or 0.
+	first uint32
+	dense []uint32
 }
 
 // Entry gives a range its value.
@@ -41,12 +45,32 @@ func NewIndex(entries []Entry) Index {
 		}
 	}
 	slices.Sort(x.masks)
+	x.fillDense(entries)
 	// Below half full, nearly every seed will do. Each fourth failure doubles the room.
 	for ; ; x.seed += 1 << 32 {
 		size := bits.Len(uint(len(entries))*9/4|1) + int(x.seed>>34)
 		x.slots, x.shift = make([]uint64, 1<<size), uint8(32-size)
 		if !slices.ContainsFunc(entries, func(e Entry) bool { return !x.insert(e) }) {
 			return x
+		}
+	}
+}
+
+func (x *Index) fillDense(entries []Entry) {
+	const sparsest = 4 // at which it is about as large as slots
+	first, last, n := All.End(), uint32(0), uint32(0)
+	for _, e := range entries {
+		if e.Mask == 0 {
+			first, last, n = min(first, e.First), max(last, e.First), n+1
+		}
+	}
+	if n == 0 || last-first >= sparsest*n {
+		return
+	}
+	x.first, x.dense = first, make([]uint32, last-first+1)
+	for _, e := range entries {
+		if e.Mask == 0 {
+			x.dense[e.First-first] = e.Value + 1
 		}
 	}
 }
@@ -72,6 +96,9 @@ func (x *Index) Empty() bool { return len(x.masks) == 0 }
 // Find returns the value and the mask of the narrowest range that holds pc,
 // which has at most Bits bits.
 func (x *Index) Find(pc uint32) (value uint32, mask uint8, ok bool) {
+	if i := uint(pc - x.first); i < uint(len(x.dense)) && x.dense[i] != 0 {
+		return x.dense[i] - 1, 0, true
+	}
 	for _, mask := range x.masks {
 		key := keyOf(pc, mask)
 		a, b := x.homes(key)

@@ -2,6 +2,7 @@ package route
 
 import (
 	"fmt"
+	"math"
 	"math/rand/v2"
 	"reflect"
 	"slices"
@@ -33,6 +34,21 @@ func TestIndexFindsTheNarrowestRange(t *testing.T) {
 			if value, mask, ok := x.Find(pc); ok != found || value != want.Value || mask != want.Mask {
 				t.Fatalf("%d: got %d /%d %t, want %+v", pc, value, mask, ok, want)
 			}
+		}
+	}
+}
+
+func TestIndexOfCloseCodesLeavesHolesToWiderRanges(t *testing.T) {
+	entries := []Entry{{Range{96, 4}, 7}, {Range{100, 0}, 0}, {Range{101, 0}, math.MaxUint32}, {Range{103, 0}, 3}, {Range{113, 0}, 4}}
+	x := NewIndex(entries)
+	if x.dense == nil {
+		t.Fatal("the index is not dense")
+	}
+	// The number of each point code's entry, or -1.
+	for pc, i := range map[uint32]int{0: -1, 99: 0, 100: 1, 101: 2, 102: 0, 103: 3, 112: -1, 113: 4, 114: -1} {
+		value, mask, ok := x.Find(pc)
+		if ok != (i >= 0) || ok && (value != entries[i].Value || mask != entries[i].Mask) {
+			t.Errorf("%d: got %d /%d %t, want entry %d", pc, value, mask, ok, i)
 		}
 	}
 }
