@@ -116,6 +116,23 @@ func TestRedialsBackOffAndStop(t *testing.T) {
 	}
 }
 
+func TestPortLingersAfterItsLastUseOnOneTimer(t *testing.T) {
+	r := newRig(t)
+	r.server(1, new(recorder))
+	h, client := r.client(clientAddr)
+	for range 9 {
+		r.advance(time.Second)
+		r.connect(h).Shutdown()
+	}
+	r.advance(portLinger - time.Second)
+	if ports, timers := len(client.ports.served), len(client.chores.timers.heap); ports != 1 || timers != 1 {
+		t.Errorf("%d ports are served, with %d timers", ports, timers)
+	}
+	if r.advance(portLinger + 2*time.Second); len(client.ports.served) != 0 {
+		t.Errorf("ports %v are still served", client.ports.served)
+	}
+}
+
 func TestTwoSidesThatDialEachOtherShareOneAssociation(t *testing.T) {
 	r, a, b := newRig(t), new(recorder), new(recorder)
 	towards := func(addr netip.Addr, h handler.Handler) Config {

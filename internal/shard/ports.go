@@ -17,7 +17,7 @@ const (
 	firstDynamic = 32768
 	dynamicCount = 1<<16 - firstDynamic
 	// portLinger keeps an unused port served, to answer a peer whose SHUTDOWN
-	// COMPLETE was lost and to spare the next dial a system call.
+	// COMPLETE was lost and to spare the next dial a system call. It may take twice that.
 	portLinger = 10 * time.Second
 	// portTries bounds both the served ports that a dial tries to share and the
 	// fresh ones that the link may refuse.
@@ -30,6 +30,9 @@ type ports struct {
 	link   link.Link
 	chores *host
 	users  [1 << 16]atomic.Int32
+	// lulls counts how often each has lost its last user since its timer started, so
+	// that it needs only one. Zero means that it has no timer.
+	lulls [1 << 16]atomic.Uint32
 	// fixed lists the ports that the policy holds.
 	fixed []uint16
 
@@ -52,9 +55,20 @@ func (p *ports) hold(port uint16) { p.users[port].Add(1) }
 
 // drop undoes hold, serveAll or dialFrom. A shard may call it.
 func (p *ports) drop(port uint16) {
-	if p.users[port].Add(-1) == 0 {
-		p.chores.After(portLinger, func() { p.release(port) })
+	if p.users[port].Add(-1) == 0 && p.lulls[port].Add(1) == 1 {
+		p.linger(port)
 	}
+}
+
+func (p *ports) linger(port uint16) {
+	p.chores.After(portLinger, func() {
+		if p.lulls[port].CompareAndSwap(1, 0) {
+			p.release(port)
+		} else {
+			p.lulls[port].Store(1)
+			p.linger(port)
+		}
+	})
 }
 
 func (p *ports) release(port uint16) {
