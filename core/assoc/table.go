@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/linkset-gw/linkset/core/codec"
+	"github.com/linkset-gw/linkset/internal/prefetch"
 )
 
 // table finds one shard's associations by tag and by ID. Tags are our own random
@@ -115,6 +116,30 @@ func (e *Engine) Find(id ID) *Association {
 		}
 	}
 	return nil
+}
+
+// cachedAssociations is about as many as stay in a core's own cache.
+const cachedAssociations = 512
+
+// Prefetch is a hint that these packets are about to be input. Among many associations
+// it lets the cache misses of finding theirs overlap. It changes nothing.
+func (e *Engine) Prefetch(packets [][]byte) {
+	if e.Len() <= cachedAssociations {
+		return
+	}
+	var found [16]*Association
+	for len(packets) > 0 {
+		n := min(len(packets), len(found))
+		for i, data := range packets[:n] {
+			if found[i] = nil; len(data) >= codec.HeaderLen {
+				found[i] = *e.table.bucket(codec.Packet(data).Tag())
+			}
+		}
+		for _, a := range found[:n] {
+			prefetch.Value(a)
+		}
+		packets = packets[n:]
+	}
 }
 
 // Len returns the number of associations, counting those that are still opening

@@ -4,6 +4,8 @@ import (
 	"math"
 	"math/bits"
 	"time"
+
+	"github.com/linkset-gw/linkset/internal/prefetch"
 )
 
 // Never is the deadline of an engine that has no timer running.
@@ -32,7 +34,8 @@ type wheelEntry struct {
 	// at is the deadline that it was filed under, or zero when it is not filed.
 	at         time.Duration
 	prev, next *Association
-	slot       uint16
+	// slot is kept right only for the first in a slot.
+	slot uint16
 }
 
 func (w *wheel) schedule(a *Association, at time.Duration) {
@@ -62,7 +65,7 @@ func (w *wheel) remove(a *Association) {
 		return
 	}
 	if en.next != nil {
-		en.next.timer.prev = en.prev
+		en.next.timer.prev, en.next.timer.slot = en.prev, en.slot
 	}
 	if en.prev != nil {
 		en.prev.timer.next = en.next
@@ -94,20 +97,27 @@ func (w *wheel) pop(now time.Duration) *Association {
 			return nil
 		}
 		w.now = min(w.nextTick(), t)
-		w.expire(int(w.now % nearSlots))
 		if w.now%nearSlots == 0 {
 			w.expire(int(nearSlots + w.now/nearSlots%farSlots))
 		}
+		w.expire(int(w.now % nearSlots))
 	}
 	a := w.slots[dueSlot]
+	prefetch.Value(a.timer.next)
 	w.remove(a)
 	return a
 }
 
+// expire moves a slot's members to dueSlot. If that is empty they go as one, since a
+// walk over idle associations would wait for memory at each.
 func (w *wheel) expire(slot int) {
 	a := w.slots[slot]
 	w.slots[slot] = nil
 	w.used[slot/64] &^= 1 << (slot % 64)
+	if a != nil && w.slots[dueSlot] == nil {
+		w.slots[dueSlot], a.timer.slot = a, dueSlot
+		return
+	}
 	for a != nil {
 		next := a.timer.next
 		w.push(a, dueSlot)

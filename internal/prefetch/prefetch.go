@@ -9,3 +9,10 @@ const lineSize = 64
 
 // Bytes asks for all of b. It neither waits nor faults.
 func Bytes(b []byte) { lines(unsafe.Pointer(unsafe.SliceData(b)), uintptr(len(b))) }
+
+// Value asks for all of *p, unless p is nil.
+func Value[T any](p *T) {
+	if p != nil {
+		lines(unsafe.Pointer(p), unsafe.Sizeof(*p))
+	}
+}

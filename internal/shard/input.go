@@ -69,6 +69,7 @@ func (s *shard) admitBatch(batch []link.Packet) {
 	for i := range batch {
 		in.data[i] = batch[i].Data
 	}
+	s.engine.Prefetch(in.data[:len(batch)])
 	codec.Verify(in.data[:len(batch)], in.good[:len(batch)])
 	for i := range batch {
 		p := &batch[i]
