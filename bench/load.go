@@ -57,7 +57,7 @@ func list[T any](flags *flag.FlagSet, to *[]T, name, usage string, parse func(st
 func verbatim(s string) (string, error) { return s, nil }
 
 func parseLoad(args []string) (*loadPlan, error) {
-	p := &loadPlan{Options: load.Options{Sizes: []int{120}, PointCode: 1}, gateway: linkset.Config{Shards: 1, PeersOnly: true}}
+	p := &loadPlan{Options: load.Options{Sizes: []int{120}, PointCode: 1}, gateway: linkset.Config{Shards: 1}}
 	var peers []netip.AddrPort
 	flags := flag.NewFlagSet("bench load", flag.ContinueOnError)
 	list(flags, &p.gateway.Interfaces, "iface", "send from these `interfaces`, separated by commas", verbatim)

@@ -40,7 +40,8 @@ type network int
 const (
 	// none is for work within one process.
 	none network = iota
-	// direct is one veth pair, the same for every contestant.
+	// direct is one veth pair, the same for every contestant. Each end has one
+	// address, since Linkset alone would make paths of any others.
 	direct
 	// bridged is two links, eth1 and eth2, each through a bridge in a third host.
 	// Faults go there, because AF_XDP passes by the filters of its own host.
@@ -97,7 +98,9 @@ func (s *suite) rig(t lab.T, n network) *rig {
 	case direct:
 		if s.pair == nil {
 			r.T = outliving{t, s.lasting}
-			r.server, r.client = lab.Pair(r, lab.Wire{})
+			r.server, r.client = lab.NewHost(r, "server"), lab.NewHost(r, "client")
+			lab.Connect(lab.End{Host: r.server, Name: "eth1", Addrs: []string{lab.Gateway4 + "/24"}},
+				lab.End{Host: r.client, Name: "eth1", Addrs: []string{lab.Peer4 + "/24"}}, lab.Wire{})
 			s.pair = r
 		}
 		r, s.pair.T = s.pair, t
