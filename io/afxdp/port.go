@@ -20,6 +20,9 @@ const (
 	// shortSleep bounds Wait while the port waits for the device to send. No poll
 	// event tells of completions.
 	shortSleep = 100 * time.Microsecond
+	// frameStart is how much of each frame is prefetched: the headers, and all of
+	// a short packet.
+	frameStart = 192
 	// joinedSize is the room for one packet that came in several frames.
 	joinedSize = maxMTU + headroom
 )
@@ -121,6 +124,8 @@ func (p *port) Receive(batch []link.Packet) (n int) {
 		s := p.receivers[p.turn]
 		if end := s.rx.producer.Load(); end != s.next {
 			n += p.read(s, end, batch[n:])
+		} else {
+			prefetch.Value(s.rx.at(end)) // the kernel writes it just before the index
 		}
 	}
 	p.work += 4 * n
@@ -132,7 +137,8 @@ func (p *port) read(s *socket, end uint32, batch []link.Packet) (n int) {
 	p.holding = true
 	memory, next := s.queue.memory, s.next
 	for i := range min(end-next, uint32(len(batch))) { // so that the misses overlap
-		prefetch.Bytes(memory[s.rx.at(next+i).Addr:][:ethernetHeader])
+		desc := s.rx.at(next + i)
+		prefetch.Bytes(memory[desc.Addr:][:min(desc.Len, frameStart)])
 	}
 	for next != end && n < len(batch) {
 		desc := s.rx.at(next)
