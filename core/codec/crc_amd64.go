@@ -10,7 +10,7 @@ func detectCRC() crcMethod {
 	switch x := &cpu.X86; {
 	case !x.HasSSE42 || !x.HasPCLMULQDQ:
 		return crcPortable
-	case x.HasAVX512BW && x.HasAVX512VL && x.HasAVX512VPCLMULQDQ && x.HasBMI2:
+	case x.HasAVX512BW && x.HasAVX512VL && x.HasAVX512VPCLMULQDQ:
 		return crcFold
 	}
 	return crcLanes
@@ -61,6 +61,10 @@ type foldTable struct {
 	finish [8][64]uint64
 	// advance moves the two words of a 16-byte lane 128 bytes on.
 	advance [2]uint64
+	// rows[n] is where the multipliers for the last n bytes start in finish, in words.
+	rows [256]uint16
+	// masks[n] selects the first n bytes of a block, or all of it.
+	masks [128]uint64
 }
 
 var foldKeys = func() (t foldTable) {
@@ -79,7 +83,11 @@ var foldKeys = func() (t foldTable) {
 	}
 	for n := range 256 {
 		t.finish[n%8][31-n/8] = powers[8*(n-8)+31-lowest]
+		t.rows[n] = uint16(n%8*len(t.finish[0]) + 31 - n/8)
 	}
 	t.advance = [2]uint64{powers[8*128+31-lowest], powers[8*120+31-lowest]}
+	for n := range t.masks {
+		t.masks[n] = 1<<n - 1
+	}
 	return t
 }()

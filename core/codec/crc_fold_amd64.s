@@ -14,20 +14,26 @@
 #define START R10 // the packet
 #define AT    R11 // the bytes that Z0 stands for
 #define N     CX  // the length from AT on
-#define ROW   R12 // the multipliers for the words at AT
-#define ONES  R13
+#define ROW   R12 // where in KEYS the multipliers for the words at AT are
 
-// MASK sets K1 to the first N-offset bytes of a block, or to all of it.
-#define MASK(offset) \
-	LEAQ  -offset(N), AX; \
-	BZHIQ AX, ONES, AX;   \
-	KMOVQ AX, K1
+// LOAD reads the block at an offset, as far as the packet goes.
+#define LOAD(offset, block) \
+	KMOVQ      (foldTable_masks-8*offset)(KEYS)(N*8), K1; \
+	VMOVDQU8.Z offset(AT), K1, block
 
-// FINISH adds the block at an offset to the sum in Z0.
-#define FINISH(block, offset) \
-	VMOVDQU64  offset(ROW), Z4;      \
-	VPCLMULQDQ $0x00, Z4, block, Z2; \
-	VPCLMULQDQ $0x11, Z4, block, Z3; \
+// BEGIN turns the block in Z0 into the start of the sum.
+#define BEGIN \
+	MOVWLZX    foldTable_rows(KEYS)(N*2), ROW;    \
+	VMOVDQU64  foldTable_finish(KEYS)(ROW*8), Z4; \
+	VPCLMULQDQ $0x00, Z4, Z0, Z2;                 \
+	VPCLMULQDQ $0x11, Z4, Z0, Z0;                 \
+	VPXORQ     Z2, Z0, Z0
+
+// FINISH adds the block in Z1, which is from an offset, to the sum.
+#define FINISH(offset) \
+	VMOVDQU64  (foldTable_finish+offset)(KEYS)(ROW*8), Z4; \
+	VPCLMULQDQ $0x00, Z4, Z1, Z2;                          \
+	VPCLMULQDQ $0x11, Z4, Z1, Z3;                          \
 	VPTERNLOGD $0x96, Z2, Z3, Z0
 
 #define ADVANCE(block, offset) \
@@ -43,10 +49,10 @@ TEXT ·foldBatch(SB), NOSPLIT, $0-56
 	MOVQ keys+48(FP), KEYS
 	TESTQ LEFT, LEFT
 	JZ   done
-	MOVQ $-1, ONES
 	XORL BX, BX
 	VBROADCASTI32X4 foldTable_advance(KEYS), Z5
 
+	// A packet with one short message, of two blocks, takes no jump.
 	PCALIGN $32
 packet:
 	MOVQ (NEXT), START
@@ -62,38 +68,13 @@ packet:
 	VMOVD AX, X6 // a CRC so far is added to the next four bytes
 	LEAQ const_foldFrom(START), AT
 	CMPQ N, $128
-	JAE  large
+	JA   large
 	CMPQ N, $64
 	JBE  small
 	VPXORQ (AT), Z6, Z0
-	MASK(64)
-	VMOVDQU8.Z 64(AT), K1, Z1
-
-finish:
-	MOVQ N, ROW
-	ANDQ $7, ROW
-	SHLQ $9, ROW
-	MOVQ N, AX
-	ANDQ $~7, AX
-	SUBQ AX, ROW
-	LEAQ (foldTable_finish+31*8)(KEYS)(ROW*1), ROW
-	VMOVDQU64  (ROW), Z4
-	VPCLMULQDQ $0x00, Z4, Z0, Z2
-	VPCLMULQDQ $0x11, Z4, Z0, Z0
-	VPXORQ     Z2, Z0, Z0
-	CMPQ N, $64
-	JBE  reduce
-	FINISH(Z1, 64)
-	CMPQ N, $128
-	JBE  reduce
-	MASK(128)
-	VMOVDQU8.Z 128(AT), K1, Z1
-	FINISH(Z1, 128)
-	CMPQ N, $192
-	JBE  reduce
-	MASK(192)
-	VMOVDQU8.Z 192(AT), K1, Z1
-	FINISH(Z1, 192)
+	LOAD(64, Z1)
+	BEGIN
+	FINISH(64)
 
 reduce:
 	VEXTRACTI64X4 $1, Z0, Y1
@@ -107,10 +88,14 @@ reduce:
 	XORL   R14, AX
 
 deliver:
-	NOTL   AX
-	TESTQ  OK, OK
-	JNZ    verify
-	MOVL   AX, const_checksumAt(START)
+	NOTL  AX
+	TESTQ OK, OK
+	JZ    sign
+	CMPL  AX, const_checksumAt(START)
+
+verdict:
+	SETEQ (OK)
+	INCQ  OK
 
 next:
 	ADDQ $24, NEXT
@@ -121,18 +106,15 @@ next:
 done:
 	RET
 
-verify:
-	CMPL  AX, const_checksumAt(START)
-verdict:
-	SETEQ (OK)
-	INCQ  OK
-	JMP   next
+sign:
+	MOVL AX, const_checksumAt(START)
+	JMP  next
 
 small:
-	MASK(0)
-	VMOVDQU8.Z (AT), K1, Z0
+	LOAD(0, Z0)
 	VPXORQ Z6, Z0, Z0
-	JMP  finish
+	BEGIN
+	JMP  reduce
 
 large:
 	VPXORQ (AT), Z6, Z0
@@ -146,6 +128,19 @@ advance:
 	ADVANCE(Z0, 0)
 	ADVANCE(Z1, 64)
 	JMP  advance
+
+finish:
+	BEGIN
+	FINISH(64)
+	CMPQ N, $128
+	JBE  reduce
+	LOAD(128, Z1)
+	FINISH(128)
+	CMPQ N, $192
+	JBE  reduce
+	LOAD(192, Z1)
+	FINISH(192)
+	JMP  reduce
 
 tiny:
 	ADDQ $(const_foldFrom-const_HeaderLen), N
