@@ -74,7 +74,9 @@ func (a *Association) heartbeatExpired(p *path) {
 	busy := p.flight > 0 || p.index == a.current && a.tx.marked > 0
 	if p.heartbeat.pending {
 		p.heartbeat.pending = false
-		if !busy {
+		if busy {
+			a.choosePath()
+		} else {
 			// RFC 9260 §8.1: only the path in use counts against the association.
 			if p.index == a.current && !a.strikeAssociation() {
 				return
@@ -175,6 +177,7 @@ func (a *Association) handleHeartbeatAck(c codec.Chunk) {
 	first := !p.confirmed
 	p.confirmed = true
 	a.revive(p)
+	a.choosePath()
 	a.planHeartbeat(p)
 	if !first {
 		return

@@ -235,11 +235,19 @@ func (a *Association) alternate(p *path) *path { return a.bestPath(int(p.index) 
 
 // choosePath returns traffic to the primary whenever that is active, and
 // otherwise keeps it where it is unless there is a better place.
+//
+// A primary that has died becomes active again if DATA from before its death is
+// acknowledged late (RFC 7829 §3.2 10). So traffic also waits for the heartbeat
+// that went out as it failed.
 func (a *Association) choosePath() {
 	p := &a.paths[a.primary]
-	if p.rank() != 0 {
+	if p.rank() != 0 || p.heartbeat.pending {
 		p = a.bestPath(int(a.current))
 	}
+	a.usePath(p)
+}
+
+func (a *Association) usePath(p *path) {
 	if p.index != a.current {
 		a.current = p.index
 		a.e.counters[pathFailovers]++

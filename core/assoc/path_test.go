@@ -77,6 +77,30 @@ func TestQuickFailoverAndSwitchBack(t *testing.T) {
 	equal(t, "cwnd after the return", s.path(0).Cwnd, pmdcs)
 }
 
+func TestLateSackDoesNotBringTrafficBack(t *testing.T) {
+	// A SACK covers chunks that timed out on A and have yet to fit B's window.
+	var answer piece
+	late := func(heartbeats time.Duration) *script {
+		s := multiHomed(t, func(s *script) { s.params.HeartbeatInterval = heartbeats })
+		s.a.paths[0].cwnd = 10 * pmdcs
+		for range 5 {
+			s.send(fullChunk)
+		}
+		answer = s.skip().wait(time.Second).skip().heartbeatAck(0)
+		return s.in(sack(105)).hears("path A potentially-failed", "path A active")
+	}
+	s := late(time.Hour).send(1).out("to B: DATA 106").in(sack(106))
+	s.in(answer).send(1).out("DATA 107")
+
+	s = late(time.Hour).after(2*time.Second, "HEARTBEAT").hears("path A potentially-failed")
+	s.send(1).out("to B: DATA 106")
+
+	s = late(time.Hour)
+	s.ok(s.a.SetPrimary(peerA)).send(1).out("DATA 106")
+
+	late(0).send(1).out("DATA 106") // nothing better will come
+}
+
 func TestPathBecomesInactive(t *testing.T) {
 	s := multiHomed(t, func(s *script) { s.params.HeartbeatInterval, s.params.PathMaxRetrans = time.Hour, 2 })
 	s.send(1).skip().wait(time.Second).skip().in(sack(101)).hears("path A potentially-failed")

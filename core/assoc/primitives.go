@@ -5,11 +5,15 @@ import "net/netip"
 // SetPrimary chooses the path that traffic prefers (RFC 9260 §11.1.6).
 func (a *Association) SetPrimary(remote netip.Addr) error {
 	p, err := a.usablePath(remote)
-	if err == nil {
-		a.primary = p.index
+	if err != nil {
+		return err
+	}
+	if a.primary = p.index; p.rank() == 0 {
+		a.usePath(p)
+	} else {
 		a.choosePath()
 	}
-	return err
+	return nil
 }
 
 // Heartbeat probes one path now (RFC 9260 §11.1.10).
