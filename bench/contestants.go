@@ -84,15 +84,28 @@ func (s *suite) linkset(io string, w work) contest.Contestant {
 // The sizes of the headers in a packet.
 const commonHeader, sackChunk, dataHeader = 12, 16, 16
 
-// bare reflects the packets that w's messages make when so many share each.
-func (s *suite) bare(io string, w work, bundle int) contest.Contestant {
+// fullBundle is how many messages of 120 bytes a packet of 1,500 holds.
+const fullBundle = 10
+
+// inPackets returns the packets that w's messages make when so many share each.
+func (w work) inPackets(bundle int) work {
 	w.size = commonHeader + sackChunk + bundle*(dataHeader+w.size)
 	w.window = (w.window + bundle - 1) / bundle
+	return w
+}
+
+// bare runs a reflector, and a generator with more flags.
+func (r *rig) bare(io string, packets work, more ...string) load.Result {
+	r.need(io)
+	args := append([]string{"bare", "--iface", "eth1", "--io", io}, packets.args()...)
+	r.pinned(r.server, r.self(), args...).Expect("^ready")
+	return r.result(r.pinned(r.client, r.self(), slices.Concat(args, []string{"--local", lab.Peer4, "--peer", lab.Gateway4}, more)...))
+}
+
+// bare counts the messages that its packets would hold.
+func (s *suite) bare(io string, w work, bundle int) contest.Contestant {
 	return s.rated("bare "+io, direct, func(r *rig) load.Result {
-		r.need(io)
-		args := append([]string{"bare", "--iface", "eth1", "--io", io}, w.args()...)
-		r.pinned(r.server, r.self(), args...).Expect("^ready")
-		result := r.result(r.pinned(r.client, r.self(), append(args, "--local", lab.Peer4, "--peer", lab.Gateway4)...))
+		result := r.bare(io, w.inPackets(bundle))
 		result.Messages *= uint64(bundle)
 		return result
 	})
@@ -131,6 +144,8 @@ func (r *rig) usrsctpDriver() string {
 const (
 	bundling = "nagle=1"
 	noDelay  = "nagle=0"
+	// signaling is the timers of Linkset's profile of that name.
+	signaling = "signaling=1"
 )
 
 // usrsctp runs the driver at both ends, with the same settings.

@@ -58,6 +58,7 @@ func bareCommand(args []string) error {
 	var d bare.Drive
 	flags := w.partFlags("bare")
 	iface, backend := flags.String("iface", "", "interface"), flags.String("io", "afxdp", "afxdp, raw or udp")
+	flags.IntVar(&d.Rate, "rate", 0, "packets a second, sent on schedule")
 	flags.TextVar(&d.Local, "local", d.Local, "our address")
 	flags.TextVar(&d.Remote, "peer", d.Remote, "the reflector's address")
 	if err := parse(flags, args); err != nil {

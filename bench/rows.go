@@ -37,14 +37,13 @@ func times(target float64, of string, over ...string) contest.Figure {
 }
 
 func (s *suite) echoRow() contest.Row {
-	const bundle = 10 // what 1,500 bytes hold
 	w := s.work(120, 512)
 	return contest.Row{
 		Name: "echo", Work: "120 B echo, 512 in flight",
 		Contestants: []contest.Contestant{
 			s.linkset("afxdp", w), s.linkset("raw", w), s.linkset("udp", w),
 			s.usrsctpEcho(usrsctpSeries, w, bundling), s.usrsctpEcho(noDelaySeries, w, noDelay), s.pion(w),
-			s.bare("afxdp", w, bundle), s.bare("raw", w, bundle), s.bare("udp", w, bundle),
+			s.bare("afxdp", w, fullBundle), s.bare("raw", w, fullBundle), s.bare("udp", w, fullBundle),
 		},
 		Figures: []contest.Figure{
 			times(50, afxdpSeries, usrsctpSeries, noDelaySeries), times(25, afxdpSeries, "pion"),
@@ -136,6 +135,9 @@ func (s *suite) latencyRow() contest.Row {
 				return r.linksetEcho("afxdp", w, fmt.Sprint("--rate=", rate)).Latency
 			}),
 			usrsctp(usrsctpSeries, bundling), usrsctp(noDelaySeries, noDelay),
+			half(s.bare("afxdp", w, fullBundle), func(r *rig, rate int) *load.Latency {
+				return r.bare("afxdp", w.inPackets(fullBundle), fmt.Sprint("--rate=", rate/fullBundle)).Latency
+			}),
 		},
 		Figures: []contest.Figure{
 			{Name: "our p99 over usrsctp's median", Of: afxdpSeries + ": p99", Over: medians, Target: 1, AtMost: true},
@@ -146,7 +148,11 @@ func (s *suite) latencyRow() contest.Row {
 
 func (s *suite) lossRow() contest.Row {
 	w := s.work(120, 512)
-	w.duration *= 3 // one timeout takes a second
+	const ours, theirs = "Linkset, signaling timers", "usrsctp, signaling timers"
+	w.duration *= 2
+	// Timeouts of a second and more set the rate of some, so those run for longer.
+	long := w
+	long.duration *= 4
 	lossy := func(name string, run func(*rig) load.Result) contest.Contestant {
 		return s.rated(name, bridged, func(r *rig) load.Result {
 			fault := r.middle.Lose("server1", 1)
@@ -160,11 +166,16 @@ func (s *suite) lossRow() contest.Row {
 	return contest.Row{
 		Name: "loss", Work: "120 B echo, 512 in flight, 1% of packets lost each way", MostRuns: 3,
 		Contestants: []contest.Contestant{
-			lossy(afxdpSeries, func(r *rig) load.Result { return r.linksetEcho("afxdp", w) }),
+			lossy(afxdpSeries, func(r *rig) load.Result { return r.linksetEcho("afxdp", long) }),
 			lossy(usrsctpSeries, func(r *rig) load.Result { return r.usrsctp("echo", w, bundling) }),
-			lossy("pion", func(r *rig) load.Result { return r.pion(w) }),
+			lossy("pion", func(r *rig) load.Result { return r.pion(long) }),
+			lossy(ours, func(r *rig) load.Result {
+				r.echoGateway("afxdp", "--profile=signaling")
+				return r.result(r.load("afxdp", w, "--profile=signaling"))
+			}),
+			lossy(theirs, func(r *rig) load.Result { return r.usrsctp("echo", w, bundling, signaling) }),
 		},
-		Figures: []contest.Figure{times(0, afxdpSeries, usrsctpSeries)},
+		Figures: []contest.Figure{times(0, afxdpSeries, usrsctpSeries), times(0, ours, theirs, usrsctpSeries)},
 	}
 }
 

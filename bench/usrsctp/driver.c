@@ -23,7 +23,7 @@
 
 enum { PORT = 7, PERIOD = 8191, MAX_SIZE = 1 << 16, MAX_WINDOW = 4096, BUFFER = 16 << 20, PATIENCE_MS = 20000 };
 
-static long size = 120, window = 1, rate, warmup_ms, duration_ms = 1000, nagle, udp;
+static long size = 120, window = 1, rate, warmup_ms, duration_ms = 1000, nagle, udp, signaling;
 static struct sockaddr_in address = {.sin_family = AF_INET};
 static const char *latency_file;
 
@@ -54,6 +54,12 @@ static void start_stack(void) {
 	usrsctp_sysctl_set_sctp_asconf_enable(0);
 	usrsctp_sysctl_set_sctp_auth_enable(0);
 	usrsctp_sysctl_set_sctp_reconfig_enable(0);
+	if (signaling) {
+		usrsctp_sysctl_set_sctp_rto_initial_default(200);
+		usrsctp_sysctl_set_sctp_rto_min_default(100);
+		usrsctp_sysctl_set_sctp_rto_max_default(400);
+		usrsctp_sysctl_set_sctp_delayed_sack_time_default(20);
+	}
 	// It gives its own sockets 128 KiB, which a burst overflows.
 	for (int fd = 3, bytes = BUFFER; fd < 16; fd++) {
 		setsockopt(fd, SOL_SOCKET, SO_RCVBUFFORCE, &bytes, sizeof bytes);
@@ -261,7 +267,7 @@ int main(int argc, char **argv) {
 	for (char **arg = argv + 3; *arg; arg++) {
 #define OPTION(name) (sscanf(*arg, #name "=%ld", &name) == 1)
 		if (!(OPTION(size) || OPTION(window) || OPTION(rate) || OPTION(warmup_ms) || OPTION(duration_ms) ||
-		      OPTION(nagle) || OPTION(udp)))
+		      OPTION(nagle) || OPTION(udp) || OPTION(signaling)))
 			latency_file = *arg;
 	}
 	if (size < 1 || size > MAX_SIZE || window < 1 || window > MAX_WINDOW)

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/linkset-gw/linkset/bench/internal/load"
+	"github.com/linkset-gw/linkset/internal/prefetch"
 	"github.com/linkset-gw/linkset/io/link"
 )
 
@@ -28,7 +29,11 @@ func Reflect(port link.Port) {
 	var batch [link.Batch]link.Packet
 	for {
 		n := 0
-		for _, p := range batch[:port.Receive(batch[:])] {
+		in := batch[:port.Receive(batch[:])]
+		for i, p := range in {
+			if i+1 < len(in) {
+				prefetch.Bytes(in[i+1].Data)
+			}
 			if b := port.Buffer(len(p.Data)); b != nil {
 				copy(b, p.Data)
 				batch[n] = p
@@ -46,7 +51,10 @@ func Reflect(port link.Port) {
 type Drive struct {
 	Local, Remote netip.Addr
 	// Size is that of the SCTP packet. Window is the number in flight.
-	Size, Window     int
+	Size, Window int
+	// Rate, if not zero, sends so many a second on schedule, and times them from when
+	// they were due, though the window may hold them back.
+	Rate             int
 	Warmup, Duration time.Duration
 }
 
@@ -59,11 +67,15 @@ func (d Drive) Run(port link.Port) (r load.Result, err error) {
 		window = uint64(1)
 	)
 	r.Seconds = d.Duration.Seconds()
+	latencies := load.NewHistogram()
 	start, end := time.Now(), d.Warmup+d.Duration
 	for now := time.Duration(0); now < end || received < sent; now = time.Since(start) {
 		for _, p := range batch[:port.Receive(batch[:])] {
 			if len(p.Data) != d.Size || be.Uint64(p.Data[sequenceAt:]) != received {
 				return r, fmt.Errorf("packet %d was lost, overtaken or cut", received)
+			}
+			if due := d.due(received); d.Rate > 0 && due >= d.Warmup {
+				latencies.Record(time.Since(start) - due)
 			}
 			received++
 			window = uint64(d.Window)
@@ -75,7 +87,7 @@ func (d Drive) Run(port link.Port) (r load.Result, err error) {
 			return r, fmt.Errorf("%d packets were lost", sent-received)
 		}
 		n := 0
-		for ; now < end && sent-received < window && n < len(batch); n++ {
+		for ; now < end && d.due(sent) <= now && sent-received < window && n < len(batch); n++ {
 			b := port.Buffer(d.Size)
 			if b == nil {
 				break
@@ -89,5 +101,16 @@ func (d Drive) Run(port link.Port) (r load.Result, err error) {
 			port.Send(batch[:n])
 		}
 	}
+	if d.Rate > 0 {
+		r.Latency = latencies.Latency()
+	}
 	return r, nil
+}
+
+// due returns when packet n is to leave.
+func (d Drive) due(n uint64) time.Duration {
+	if d.Rate == 0 {
+		return 0
+	}
+	return time.Duration(n) * time.Second / time.Duration(d.Rate)
 }
