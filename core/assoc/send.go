@@ -126,7 +126,6 @@ func (a *Association) check(m *Message) error {
 func (a *Association) enqueue(m *Message) {
 	t := &a.tx
 	c := a.e.pool.get(len(m.Data))
-	copy(c.data, m.Data)
 	c.ppid, c.stream, c.context, c.flags = m.PPID, m.Stream, m.Context, wholeMessage
 	if m.Unordered {
 		c.flags |= codec.FlagUnordered
@@ -147,6 +146,7 @@ func (a *Association) enqueue(m *Message) {
 	t.memory += c.cost()
 	t.occasions++
 	a.schedule()
+	copy(c.data, m.Data) // last, so that nothing has to be kept across the call
 }
 
 // reportPressure tells the user how full the send buffer is.

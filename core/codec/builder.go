@@ -67,15 +67,19 @@ func (b *Builder) Chunk(t ChunkType, f Flags, value []byte) bool {
 
 // Data adds a DATA chunk.
 func (b *Builder) Data(f Flags, tsn TSN, stream uint16, ssn SSN, ppid uint32, payload []byte) bool {
-	n := DataHeaderLen + len(payload)
-	at := len(b.buf)
-	c := b.grow(n)
-	if len(c) < DataHeaderLen {
+	at, n := len(b.buf), DataHeaderLen+len(payload)
+	end := at + Pad(n)
+	if end > cap(b.buf) || n > 0xffff {
 		return false
 	}
-	b.chunk = at
-	be.PutUint64(c, uint64(f)<<48|uint64(n)<<32|uint64(tsn))
-	be.PutUint64(c[8:], uint64(stream)<<48|uint64(ssn)<<32|uint64(ppid))
+	b.buf, b.chunk = b.buf[:end], at
+	c := b.buf[at:end]
+	if n%4 != 0 {
+		be.PutUint32(c[len(c)-4:], 0)
+	}
+	head := (*[DataHeaderLen]byte)(c)
+	be.PutUint64(head[:], uint64(f)<<48|uint64(n)<<32|uint64(tsn))
+	be.PutUint64(head[8:], uint64(stream)<<48|uint64(ssn)<<32|uint64(ppid))
 	copy(c[DataHeaderLen:], payload)
 	return true
 }

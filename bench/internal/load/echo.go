@@ -96,12 +96,12 @@ func (e *echoes) open(_ handler.Context, a handler.Association) handler.Session 
 
 // message returns the content of a flow's message n.
 func (e *echoes) message(flow int, n uint64) []byte {
-	at, sizes := uint32((n+uint64(flow))%period), e.g.o.Sizes
+	at, sizes := (uint32(n)+uint32(flow))%period, e.g.o.Sizes
 	size := sizes[0]
 	if len(sizes) > 1 {
 		size = sizes[at%uint32(len(sizes))]
 	}
-	return e.pattern[at:][:size]
+	return e.pattern[at : int(at)+size]
 }
 
 func (e *echoes) send(c handler.Context, flow int, n uint64) error {
