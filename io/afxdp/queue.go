@@ -30,11 +30,12 @@ const (
 // through a socket's receive ring and back. The rest are transmit frames, which
 // go from free through a socket's stock and transmit ring to the completion ring.
 type queue struct {
-	memory             []byte
-	memfd              int
-	rxFrames, txFrames int
-	zeroCopy           bool
-	sockets            []*socket
+	// memory lies within reservation.
+	memory, reservation []byte
+	memfd               int
+	rxFrames, txFrames  int
+	zeroCopy            bool
+	sockets             []*socket
 
 	// The kernel gives a queue one fill and one completion ring. A shard takes mu
 	// at most twice a batch to use them, and as a rule only if it is free, so none

@@ -47,7 +47,7 @@ func (q *queue) mapMemory() (err error) {
 	if err := unix.Fstat(q.memfd, &stat); err != nil || stat.Size != int64(q.size()) {
 		return errors.New("the frames' memory does not have the size of the queue")
 	}
-	if q.memory, err = unix.Mmap(q.memfd, 0, q.size(), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED|unix.MAP_POPULATE); err != nil {
+	if q.reservation, q.memory, err = mapAligned(q.memfd, q.size()); err != nil {
 		return fmt.Errorf("map the frames: %w", err)
 	}
 	return nil
@@ -82,6 +82,9 @@ func (q *queue) open(l layout, index, number int, flags uint16) (err error) {
 	if err := q.mapMemory(); err != nil {
 		return err
 	}
+	// Huge pages are worth a few percent. They take Linux 6.1 and free memory, and
+	// cannot be had once the kernel has pinned the frames.
+	_ = unix.Madvise(q.memory, unix.MADV_COLLAPSE)
 	address := &unix.SockaddrXDP{Flags: flags | unix.XDP_USE_NEED_WAKEUP, Ifindex: uint32(index), QueueID: uint32(number)}
 	for shard, s := range q.sockets {
 		if err := q.openSocket(s, l.sendsOn(shard) == number); err != nil {
@@ -141,7 +144,7 @@ func (q *queue) close() {
 	}
 	unmap(q.fill.mapping)
 	unmap(q.completion.mapping)
-	unmap(q.memory)
+	unmap(q.reservation)
 	sockio.CloseFD(q.memfd)
 }
 

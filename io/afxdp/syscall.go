@@ -26,6 +26,22 @@ func registerMemory(fd int, memory []byte) error {
 	return nil
 }
 
+// mapAligned maps a file from the start of a huge page, within a larger reservation.
+// To unmap that is to unmap both.
+func mapAligned(fd, size int) (reservation, memory []byte, err error) {
+	const hugePage = 2 << 20
+	if reservation, err = unix.Mmap(-1, 0, size+hugePage, unix.PROT_NONE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS); err != nil {
+		return nil, nil, err
+	}
+	memory = reservation[-uintptr(unsafe.Pointer(&reservation[0]))%hugePage:][:size:size]
+	_, err = unix.MmapPtr(fd, 0, unsafe.Pointer(&memory[0]), uintptr(size), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED|unix.MAP_POPULATE|unix.MAP_FIXED)
+	if err != nil {
+		unmap(reservation)
+		return nil, nil, err
+	}
+	return reservation, memory, nil
+}
+
 // wakeKernel makes an empty sendto or recvfrom. It never blocks, so it goes past
 // the Go scheduler.
 func wakeKernel(call uintptr, fd int) unix.Errno {
