@@ -47,6 +47,15 @@ func TestARowRunsInNamespaces(t *testing.T) {
 	}
 }
 
+func TestLoadAnswersOnEveryPath(t *testing.T) {
+	t.Setenv(asProgram, "1")
+	r := &rig{T: t, suite: new(suite)}
+	r.server, r.client = lab.Pair(t, lab.Wire{}) // with IPv4 and IPv6
+	g := r.echoGateway("raw", r.config("peers: [{name: load, addresses: ["+lab.Peer4+", '"+lab.Peer6+"']}]\n"))
+	r.load("raw", untilInterrupted(0))
+	lab.Wait(t, "both paths to be confirmed", func() bool { return g.Metrics().Sum("linkset_path_state", `state="active"`) == 2 })
+}
+
 func TestFiguresNameContestants(t *testing.T) {
 	for _, row := range new(suite).rows() {
 		var names []string

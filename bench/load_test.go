@@ -152,6 +152,27 @@ func TestLoadFailsIfTheLastMessagesNeverReturn(t *testing.T) {
 	}
 }
 
+// disowning answers each DATA with a DUNA for point code 2.
+type disowning struct{ *watched }
+
+func (d disowning) Open(c handler.Context, a handler.Association) handler.Session {
+	return watchedSession{d.Handler.Open(c, a), &watched{message: func(_ int, m *handler.Message, pass func()) {
+		if m.Stream == 0 {
+			pass()
+			return
+		}
+		// An error shows as the wrong failure of the run.
+		_ = a.Send(&handler.Message{PPID: 3, Data: []byte{1, 0, 2, 1, 0, 0, 0, 16, 0, 0x12, 0, 8, 0, 0, 0, 2}})
+	}}}
+}
+
+func TestLoadNamesAnUnreachableDestination(t *testing.T) {
+	_, err := runLoad(t.Context(), t, disowning{&watched{Handler: newRelay(t)}}, "--mode=m3ua", "--duration=1m")
+	if err == nil || !strings.Contains(err.Error(), "point code 2 is unreachable") {
+		t.Errorf("got %v", err)
+	}
+}
+
 // opened counts associations.
 type opened struct {
 	handler.Handler
