@@ -61,6 +61,22 @@ func (n *end) round(other *end) {
 	n.Output(n)
 }
 
+func TestPrefetchTakesAnyPacketAndAllocatesNothing(t *testing.T) {
+	n := newEnd(peerA)
+	n.Engine = New(Config{Endpoint: NewEndpoint(EndpointConfig{}), Upper: n, Routes: n})
+	packets := [][]byte{nil, make([]byte, codec.HeaderLen-1), make([]byte, codec.HeaderLen)}
+	for port := range uint16(cachedAssociations + 1) {
+		a, err := n.Connect(Dial{Remote: []netip.Addr{ourA}, LocalPort: 1 + port, RemotePort: ourPort, Params: &n.params}, n)
+		if err != nil {
+			t.Fatal(err)
+		}
+		packets = append(packets, be.AppendUint64(make([]byte, 4), uint64(a.localTag)<<32))
+	}
+	before := n.Counters()
+	equal(t, "allocations", testing.AllocsPerRun(3, func() { n.Prefetch(packets) }), 0)
+	equal(t, "counters", n.Counters(), before)
+}
+
 func connectedEnds(t testing.TB) (client, server *end) {
 	client, server = newEnd(peerA), newEnd(ourA)
 	var err error

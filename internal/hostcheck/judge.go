@@ -223,7 +223,7 @@ func (j *judge) device(i Interface) {
 		j.add(OK, topic, "", "not a bond")
 	}
 	if topic := i.Name + " XDP"; d.XDPProgram != 0 {
-		j.add(j.blocksXDP(), topic, fmt.Sprintf("ip link set %s xdp off; ip link set %[1]s xdpgeneric off  # or stop the program that attached it", name),
+		j.add(j.blocksXDP(), topic, fmt.Sprintf("ip link set %s xdp off; ip link set %[1]s xdpgeneric off  # not for a running gateway: stop that, or use --takeover", name),
 			"program %d is attached to %s, and there is room for one (a running gateway has one)", d.XDPProgram, d.Name)
 	} else {
 		j.add(OK, topic, "", "no other program")
