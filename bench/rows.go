@@ -17,6 +17,7 @@ import (
 // The names of series that several figures use.
 const (
 	afxdpSeries   = "Linkset afxdp"
+	bareSeries    = "bare afxdp"
 	usrsctpSeries = "usrsctp"
 	noDelaySeries = "usrsctp, no delay"
 )
@@ -48,7 +49,8 @@ func (s *suite) echoRow() contest.Row {
 		Figures: []contest.Figure{
 			times(50, afxdpSeries, usrsctpSeries, noDelaySeries), times(25, afxdpSeries, "pion"),
 			times(20, "Linkset raw", usrsctpSeries, noDelaySeries), times(20, "Linkset udp", usrsctpSeries, noDelaySeries),
-			times(0, afxdpSeries, noDelaySeries), times(0, afxdpSeries, "bare afxdp"),
+			times(0, afxdpSeries, noDelaySeries), times(0, afxdpSeries, bareSeries),
+			times(0, bareSeries, usrsctpSeries, noDelaySeries), times(0, "bare raw", usrsctpSeries, noDelaySeries),
 		},
 	}
 }
@@ -58,7 +60,7 @@ func (s *suite) largeRow() contest.Row {
 	return contest.Row{
 		Name: "large", Work: "1,200 B echo, 512 in flight",
 		Contestants: []contest.Contestant{s.linkset("afxdp", w), s.usrsctpEcho(usrsctpSeries, w, bundling), s.pion(w), s.bare("afxdp", w, 1)},
-		Figures:     []contest.Figure{times(20, afxdpSeries, usrsctpSeries)},
+		Figures:     []contest.Figure{times(20, afxdpSeries, usrsctpSeries), times(0, bareSeries, usrsctpSeries)},
 	}
 }
 
@@ -87,7 +89,7 @@ func (s *suite) unbundledRow() contest.Row {
 			}),
 			s.bare("afxdp", w, 1),
 		},
-		Figures: []contest.Figure{times(0.6, afxdpSeries, "bare afxdp")},
+		Figures: []contest.Figure{times(0.6, afxdpSeries, bareSeries)},
 	}
 }
 
@@ -96,7 +98,7 @@ func (s *suite) pingRow() contest.Row {
 	return contest.Row{
 		Name: "ping", Work: "120 B echo, one in flight",
 		Contestants: []contest.Contestant{s.linkset("afxdp", w), s.usrsctpEcho(usrsctpSeries, w, noDelay), s.pion(w), s.bare("afxdp", w, 1)},
-		Figures:     []contest.Figure{times(8, afxdpSeries, usrsctpSeries)},
+		Figures:     []contest.Figure{times(8, afxdpSeries, usrsctpSeries), times(0, bareSeries, usrsctpSeries)},
 	}
 }
 
@@ -142,6 +144,7 @@ func (s *suite) latencyRow() contest.Row {
 		Figures: []contest.Figure{
 			{Name: "our p99 over usrsctp's median", Of: afxdpSeries + ": p99", Over: medians, Target: 1, AtMost: true},
 			{Name: "our median over usrsctp's median", Of: afxdpSeries + ": median", Over: medians, AtMost: true},
+			{Name: "the bare p99 over usrsctp's median", Of: bareSeries + ": p99", Over: medians, AtMost: true},
 		},
 	}
 }

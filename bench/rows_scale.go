@@ -40,14 +40,14 @@ func (s *suite) setupRow() contest.Row {
 			s.rated(afxdpSeries, direct, func(r *rig) load.Result { return r.linksetEcho("afxdp", w, "--mode=setup") }),
 			s.rated(usrsctpSeries, direct, func(r *rig) load.Result { return r.usrsctp("churn", w) }),
 			s.rated(fewer, direct, func(r *rig) load.Result { return r.usrsctp("churn", s.work(1, 16)) }),
-			s.rated("bare afxdp", direct, func(r *rig) load.Result {
+			s.rated(bareSeries, direct, func(r *rig) load.Result {
 				const packets = 4 // INIT, COOKIE ECHO, SHUTDOWN and SHUTDOWN COMPLETE
 				result := r.bare("afxdp", w.inPackets(1))
 				result.Messages /= packets
 				return result
 			}),
 		},
-		Figures: []contest.Figure{times(10, afxdpSeries, usrsctpSeries, fewer)},
+		Figures: []contest.Figure{times(10, afxdpSeries, usrsctpSeries, fewer), times(0, bareSeries, usrsctpSeries, fewer)},
 	}
 }
 
