@@ -33,11 +33,11 @@ test-race:
 	CGO_ENABLED=1 $(GO) $(TEST) -race ./internal/sim -seeds 40
 
 test-arm64:
-	CGO_ENABLED=0 GOARCH=arm64 $(GO) $(TEST) -exec qemu-aarch64-static ./core/codec
+	CGO_ENABLED=0 GOARCH=arm64 $(GO) $(TEST) -exec qemu-aarch64-static ./core/codec ./internal/prefetch
 
 lint:
 	for module in . $(NESTED); do (cd $$module && $(GOLANGCI_LINT) run ./...) || exit; done
-	CGO_ENABLED=0 GOARCH=arm64 $(GO) vet ./core/codec
+	CGO_ENABLED=0 GOARCH=arm64 $(GO) vet ./core/codec ./internal/prefetch
 
 # The XDP program's object and bindings. This needs clang and libbpf-dev.
 generate:

@@ -284,26 +284,6 @@ func (c *Config) checkPeer(p Peer) *FieldError {
 	return CheckParams(p.Params)
 }
 
-// handlers lists each handler once.
-func (c *Config) handlers() []handler.Handler {
-	var all []handler.Handler
-	add := func(h handler.Handler) {
-		if h != nil && !slices.Contains(all, h) {
-			all = append(all, h)
-		}
-	}
-	for _, l := range c.Listeners {
-		add(l.Handler)
-	}
-	for _, p := range c.Peers {
-		add(p.Handler)
-	}
-	for _, h := range c.Handlers {
-		add(h)
-	}
-	return all
-}
-
 func (c *Config) nameOf(h handler.Handler) string {
 	if name, ok := c.Names[h]; ok || h == nil {
 		return name

@@ -31,7 +31,7 @@ func (n *Node) prepare(c *Config) *applied {
 	a := &applied{Config: c, names: map[handler.Handler]string{}}
 	inner := slices.SortedFunc(maps.Keys(c.Owners), func(a, b handler.Handler) int { return strings.Compare(c.nameOf(a), c.nameOf(b)) })
 	uses := map[string]int{}
-	for _, h := range append(inner, c.handlers()...) {
+	for _, h := range append(inner, new(n.policy(a)).EveryHandler()...) {
 		name := c.nameOf(h)
 		if uses[name]++; uses[name] > 1 {
 			name = fmt.Sprint(name, "-", uses[name])

@@ -82,8 +82,8 @@ func checkPart(h handler.Handler, needed bool, params *assoc.Params) error {
 	return nil
 }
 
-// handlers lists each handler once.
-func (p *Policy) handlers() (all []handler.Handler) {
+// EveryHandler lists each handler once.
+func (p *Policy) EveryHandler() (all []handler.Handler) {
 	add := func(h handler.Handler) {
 		if h != nil && !slices.Contains(all, h) {
 			all = append(all, h)

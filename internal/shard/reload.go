@@ -55,7 +55,7 @@ func (g *Group) SetPolicy(p Policy) error {
 }
 
 func (g *Group) startHandlers(p *Policy) error {
-	for _, h := range p.handlers() {
+	for _, h := range p.EveryHandler() {
 		if g.hostOf(h) != nil {
 			continue
 		}
