@@ -82,7 +82,8 @@ reduce:
 	VEXTRACTI128 $1, Y0, X1
 	VPXOR  X1, X0, X0
 	VMOVQ  X0, DX
-	VPEXTRD $2, X0, R14
+	VPSRLDQ $8, X0, X0 // with the move, faster than VPEXTRD
+	VMOVD  X0, R14
 	XORL   AX, AX
 	CRC32Q DX, AX
 	XORL   R14, AX
