@@ -63,9 +63,9 @@ type rig struct {
 }
 
 // contestant makes a contestant of a function that fails through its rig.
-func (s *suite) contestant(name string, n network, run func(*rig, *contest.Report) []contest.Reading) contest.Contestant {
-	return contest.Contestant{Name: name, Run: func(report *contest.Report) (readings []contest.Reading, err error) {
-		err = lab.Run(name, func(t lab.T) { readings = run(s.rig(t, n), report) })
+func (s *suite) contestant(name string, n network, run func(*rig) []contest.Reading) contest.Contestant {
+	return contest.Contestant{Name: name, Run: func() (readings []contest.Reading, err error) {
+		err = lab.Run(name, func(t lab.T) { readings = run(s.rig(t, n)) })
 		if errors.Is(err, lab.ErrSkipped) {
 			err = fmt.Errorf("%w%s", contest.ErrCannotRun, strings.TrimPrefix(err.Error(), lab.ErrSkipped.Error()))
 		}
@@ -75,7 +75,7 @@ func (s *suite) contestant(name string, n network, run func(*rig, *contest.Repor
 
 // rated makes a contestant whose one reading is its rate.
 func (s *suite) rated(name string, n network, run func(*rig) load.Result) contest.Contestant {
-	return s.contestant(name, n, func(r *rig, _ *contest.Report) []contest.Reading {
+	return s.contestant(name, n, func(r *rig) []contest.Reading {
 		result := run(r)
 		if result.Messages == 0 {
 			r.Fatalf("nothing arrived in the time measured")

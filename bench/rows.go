@@ -104,26 +104,24 @@ func (s *suite) pingRow() contest.Row {
 
 func (s *suite) latencyRow() contest.Row {
 	w := s.work(120, 512)
-	// half takes the top rate from the echo row, or else measures it.
+	// half measures the top rate just before each run. A shared host changes speed,
+	// and half of an older rate can be more than a contestant now manages.
 	half := func(top contest.Contestant, run func(r *rig, rate int) *load.Latency) contest.Contestant {
 		var rate float64
-		c := s.contestant(top.Name, direct, func(r *rig, _ *contest.Report) []contest.Reading {
+		c := s.contestant(top.Name, direct, func(r *rig) []contest.Reading {
 			l := run(r, int(rate/2))
 			return []contest.Reading{
 				{Quantity: "median", Unit: contest.Seconds, Value: l.P50},
 				{Quantity: "p99", Unit: contest.Seconds, Value: l.P99},
 			}
 		})
-		return contest.Contestant{Name: c.Name, Run: func(report *contest.Report) ([]contest.Reading, error) {
-			var known bool
-			if rate, known = report.Median("echo", top.Name); !known {
-				readings, err := top.Run(report)
-				if err != nil {
-					return nil, err
-				}
-				rate = readings[0].Value
+		return contest.Contestant{Name: c.Name, Run: func() ([]contest.Reading, error) {
+			readings, err := top.Run()
+			if err != nil {
+				return nil, err
 			}
-			return c.Run(report)
+			rate = readings[0].Value
+			return c.Run()
 		}}
 	}
 	usrsctp := func(name, setting string) contest.Contestant {

@@ -75,7 +75,7 @@ func (s *suite) idleRow() contest.Row {
 	span := params.HeartbeatInterval + 2*params.RTOInitial
 	return contest.Row{
 		Name: "idle", Work: fmt.Sprintf("100,000 idle associations for %v, a whole round of heartbeats", span), MostRuns: 1,
-		Contestants: []contest.Contestant{s.contestant(afxdpSeries, direct, func(r *rig, _ *contest.Report) []contest.Reading {
+		Contestants: []contest.Contestant{s.contestant(afxdpSeries, direct, func(r *rig) []contest.Reading {
 			g := r.gateway("afxdp", crowdGateway()...)
 			empty := r.resident(g.Process)
 			r.crowd(work{size: 1, duration: time.Hour}, associations).Expect("^measuring")
@@ -97,7 +97,7 @@ func (s *suite) noTrafficRow() contest.Row {
 	row := contest.Row{Name: "no-traffic", Work: "a gateway with no traffic", MostRuns: 3}
 	for _, io := range []string{"afxdp", "raw", "udp"} {
 		name := "Linkset " + io
-		row.Contestants = append(row.Contestants, s.contestant(name, direct, func(r *rig, _ *contest.Report) []contest.Reading {
+		row.Contestants = append(row.Contestants, s.contestant(name, direct, func(r *rig) []contest.Reading {
 			g := r.gateway(io)
 			time.Sleep(warmup)
 			return []contest.Reading{{Unit: contest.Cores, Value: r.cpuShare(g.Process, s.duration)}}

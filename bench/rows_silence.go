@@ -40,7 +40,7 @@ func (s *suite) failoverRow() contest.Row {
 	return contest.Row{
 		Name: "failover", Work: "longest silence when the primary path goes dark, 64 in flight",
 		Contestants: []contest.Contestant{
-			s.contestant(mixed, bridged, func(r *rig, _ *contest.Report) []contest.Reading {
+			s.contestant(mixed, bridged, func(r *rig) []contest.Reading {
 				r.need("raw")
 				peer := r.client.StartPeer(lab.PeerOptions{
 					Port: 7, Bind: []string{lab.Peer4, client2}, Timers: lab.Signaling(), Sizes: []int{120}, Window: 64, Alone: true,
@@ -53,7 +53,7 @@ func (s *suite) failoverRow() contest.Row {
 				peer.Stop()
 				return silence(peer.Finish().Silence)
 			}),
-			s.contestant(own, bridged, func(r *rig, _ *contest.Report) []contest.Reading {
+			s.contestant(own, bridged, func(r *rig) []contest.Reading {
 				r.echoGateway("afxdp", "--iface=eth2", "--allow=192.0.2.0/24", "--allow=198.51.100.0/24",
 					r.config("profile: signaling\nsctp: {rto-min: 20ms}\n"))
 				generator := r.load("afxdp", untilInterrupted(64), "--iface=eth1,eth2", "--peer="+echoPort+","+server2+":7",
@@ -74,7 +74,7 @@ func (s *suite) failoverRow() contest.Row {
 func (s *suite) takeoverRow() contest.Row {
 	const few, many = "Linkset, 1,000 associations", "Linkset, 100,000 associations"
 	takeover := func(name string, associations int) contest.Contestant {
-		return s.contestant(name, direct, func(r *rig, _ *contest.Report) []contest.Reading {
+		return s.contestant(name, direct, func(r *rig) []contest.Reading {
 			old := r.gateway("afxdp", crowdGateway()...)
 			generator := r.crowd(untilInterrupted(1000), associations)
 			generator.Expect("^measuring")

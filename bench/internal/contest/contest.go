@@ -27,8 +27,8 @@ type Row struct {
 // Contestant does a row's work.
 type Contestant struct {
 	Name string
-	// Run does it once. It may consult what has been measured so far.
-	Run func(*Report) ([]Reading, error)
+	// Run does it once.
+	Run func() ([]Reading, error)
 }
 
 // Reading is one quantity from one run.
@@ -81,7 +81,7 @@ func (r *Report) Run(rows []Row, runs int, progress io.Writer) {
 				if out[j] {
 					continue
 				}
-				readings, err := c.Run(r)
+				readings, err := c.Run()
 				out[j] = err != nil
 				fmt.Fprintf(progress, "  %d/%d %s: %s\n", run, runs, c.Name, result.add(c.Name, readings, err))
 			}

@@ -13,7 +13,7 @@ import (
 
 // scripted gives the values in turn, and then err.
 func scripted(name string, order *[]string, err error, values ...float64) Contestant {
-	return Contestant{name, func(*Report) ([]Reading, error) {
+	return Contestant{name, func() ([]Reading, error) {
 		*order = append(*order, name)
 		if len(values) == 0 {
 			return nil, err
@@ -78,7 +78,7 @@ func TestFiguresTakeTheHardestRival(t *testing.T) {
 
 func TestAFailedRunVoidsItsSeries(t *testing.T) {
 	r, _ := sample()
-	if v, ok := r.Median("echo", "lossy"); ok || r.Failures() != 1 {
+	if v := r.Rows[0].series("lossy"); v != nil || r.Failures() != 1 {
 		t.Errorf("median %v, %d failures", v, r.Failures())
 	}
 	var table strings.Builder

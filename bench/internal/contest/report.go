@@ -133,16 +133,6 @@ func (row *RowResult) series(name string) *Series {
 	return nil
 }
 
-// Median returns the median so far of a row's series.
-func (r *Report) Median(row, series string) (float64, bool) {
-	for _, result := range r.Rows {
-		if s := result.series(series); s != nil && result.Name == row {
-			return s.Median, true
-		}
-	}
-	return 0, false
-}
-
 // Failures counts the contestants that ran and failed.
 func (r *Report) Failures() (n int) {
 	for _, row := range r.Rows {
