@@ -60,13 +60,11 @@ func (p *program) serve(ctx context.Context, flags *gatewayFlags, takeover bool)
 	if s.mu.Unlock(); err != nil {
 		return file.Place(err)
 	}
-	ctx, stop := context.WithCancel(ctx)
 	stopped := make(chan struct{})
 	var supervisor sync.WaitGroup
 	supervisor.Go(func() { s.supervise(ctx, hangUps, stopped) })
 	err = s.node.Run(ctx)
 	close(stopped)
-	stop()
 	supervisor.Wait()
 	return err
 }
@@ -93,18 +91,20 @@ func (s *server) supervise(ctx context.Context, hangUps <-chan os.Signal, stoppe
 	}
 	var watchdog sync.WaitGroup
 	defer watchdog.Wait()
-	watchdog.Go(func() { s.feedWatchdog(ctx) })
+	feeding, stop := context.WithCancel(ctx)
+	defer stop()
+	watchdog.Go(func() { s.feedWatchdog(feeding) })
 	for ctx.Err() == nil {
 		select {
 		case <-hangUps:
 			_, _ = s.reload() // it logs the outcome
 		case <-ctx.Done():
+		case <-stopped:
+			// With no signal it may have been replaced, and then the service goes on.
+			if ctx.Err() == nil {
+				return
+			}
 		}
-	}
-	select {
-	case <-stopped:
-		return
-	default:
 	}
 	again := make(chan os.Signal, 1)
 	signal.Notify(again, os.Interrupt, syscall.SIGTERM)
