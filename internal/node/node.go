@@ -105,7 +105,7 @@ func build(c *Config, r *resources) (n *Node, err error) {
 	n.log = n.limiter.Wrap(cmp.Or(c.Logger, zap.NewNop()))
 	a := n.prepare(c)
 	n.group, err = shard.New(shard.Config{
-		Link: r.link, Steering: r.steering, Routes: n.monitor, Policy: n.policy(a),
+		Link: r.link, Steering: r.steering, Routes: n.monitor, Policy: a.policy,
 		Limits: c.Limits, Checksum: checksums[c.Checksum], Log: n.log, Standby: c.Takeover,
 	})
 	if err != nil {

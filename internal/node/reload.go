@@ -20,6 +20,7 @@ var checksums = map[string]shard.Checksum{"crc32c": shard.CRC32c, "adler32": sha
 // applied is a configuration with what follows from it. It never changes.
 type applied struct {
 	*Config
+	policy shard.Policy
 	// all lists each handler that may have reports, commands or metrics.
 	all []handler.Handler
 	// names gives every handler a name of its own.
@@ -28,10 +29,10 @@ type applied struct {
 }
 
 func (n *Node) prepare(c *Config) *applied {
-	a := &applied{Config: c, names: map[handler.Handler]string{}}
+	a := &applied{Config: c, policy: n.policy(c), names: map[handler.Handler]string{}}
 	inner := slices.SortedFunc(maps.Keys(c.Owners), func(a, b handler.Handler) int { return strings.Compare(c.nameOf(a), c.nameOf(b)) })
 	uses := map[string]int{}
-	for _, h := range append(inner, new(n.policy(a)).EveryHandler()...) {
+	for _, h := range append(inner, a.policy.EveryHandler()...) {
 		name := c.nameOf(h)
 		if uses[name]++; uses[name] > 1 {
 			name = fmt.Sprint(name, "-", uses[name])
@@ -64,15 +65,15 @@ func (n *Node) nearby(addr netip.Addr) bool {
 	return false
 }
 
-func (n *Node) policy(a *applied) shard.Policy {
-	p := shard.Policy{Params: *a.Params, Allow: a.Allow, Handlers: a.Handlers}
-	if a.admitsSubnets() {
+func (n *Node) policy(c *Config) shard.Policy {
+	p := shard.Policy{Params: *c.Params, Allow: c.Allow, Handlers: c.Handlers}
+	if c.admitsSubnets() {
 		p.Nearby = n.nearby
 	}
-	for _, l := range a.Listeners {
+	for _, l := range c.Listeners {
 		p.Listeners = append(p.Listeners, shard.Listener(l))
 	}
-	for _, peer := range a.Peers {
+	for _, peer := range c.Peers {
 		p.Peers = append(p.Peers, shard.Peer{
 			Name: peer.Name, Addrs: peer.Addrs, Port: peer.Port, LocalPort: peer.LocalPort, Params: peer.Params,
 			Connect: peer.Connect, UDPPort: peer.UDPPort, Handler: peer.Handler,
@@ -154,7 +155,7 @@ func (n *Node) Reload(c Config, commit func()) error {
 		return err
 	}
 	a := n.prepare(&c)
-	if err := n.group.SetPolicy(n.policy(a)); err != nil {
+	if err := n.group.SetPolicy(a.policy); err != nil {
 		return err
 	}
 	n.current.Store(a)
