@@ -43,8 +43,9 @@ type station struct {
 	// next has, for each other ASP, the message that must arrive next from it.
 	next []uint64
 
-	asp        *m3ua.ASP
-	management handler.Session
+	asp *m3ua.ASP
+	// Session is the ASP's.
+	handler.Session
 }
 
 func newRelay(g *Generator) (*relay, error) {
@@ -103,7 +104,7 @@ func (r *relay) open(c handler.Context, a handler.Association) handler.Session {
 		return nil
 	}
 	s := r.asps[i]
-	s.a, s.streams, s.management = a, uint32(a.Info().OutStreams-1), s.asp.Open(c, a)
+	s.a, s.streams, s.Session = a, uint32(a.Info().OutStreams-1), s.asp.Open(c, a)
 	return s
 }
 
@@ -145,7 +146,7 @@ func (s *station) Message(c handler.Context, m *handler.Message) handler.Verdict
 			s.context = be.Uint32(context)
 		}
 	}
-	return s.management.Message(c, m)
+	return s.Session.Message(c, m)
 }
 
 // check takes the Protocol Data of a message.
@@ -170,10 +171,6 @@ func (s *station) check(p []byte) {
 		r.g.fail(fmt.Errorf("message %d from ASP %d to ASP %d is damaged or out of order, or one was lost", n, from+1, s.index+1))
 	}
 }
-
-func (s *station) Event(c handler.Context, e *handler.Event) { s.management.Event(c, e) }
-
-func (s *station) Close(c handler.Context) { s.management.Close(c) }
 
 // stationUser is a station as the user of its [m3ua.ASP].
 type stationUser station

@@ -1,6 +1,10 @@
 package load
 
-import "encoding/binary"
+import (
+	"encoding/binary"
+
+	"github.com/linkset-gw/linkset/core/codec"
+)
 
 // The generator writes and reads DATA itself. That checks the gateway by code of
 // another making, and costs less than relaying does, so the gateway sets the pace.
@@ -37,7 +41,7 @@ const (
 
 // newTransfer leaves the context and the label to address.
 func newTransfer(payload []byte) transfer {
-	t := make(transfer, (payloadAt+len(payload)+3)&^3)
+	t := make(transfer, codec.Pad(payloadAt+len(payload)))
 	be.PutUint64(t, (1<<24|kindData)<<32|uint64(len(t)))
 	be.PutUint32(t[contextAt-4:], tagContext<<16|8)
 	be.PutUint32(t[labelAt-4:], tagProtocol<<16|uint32(4+labelLen+len(payload)))
@@ -59,7 +63,7 @@ func readLabel(p []byte) (_ label, payload []byte) {
 
 // split returns a message's kind and parameters, or zero if its header is wrong.
 func split(m []byte) (kind uint16, parameters []byte) {
-	if len(m) < m3uaHeader || m[0] != 1 || (int(be.Uint32(m[4:]))+3)&^3 != (len(m)+3)&^3 {
+	if len(m) < m3uaHeader || m[0] != 1 || codec.Pad(int(be.Uint32(m[4:]))) != codec.Pad(len(m)) {
 		return 0, nil
 	}
 	return be.Uint16(m[2:]), m[m3uaHeader:]
@@ -75,7 +79,7 @@ func parameter(list []byte, tag uint16) []byte {
 		if be.Uint16(list) == tag {
 			return list[4:size]
 		}
-		list = list[min((size+3)&^3, len(list)):]
+		list = list[min(codec.Pad(size), len(list)):]
 	}
 	return nil
 }
