@@ -1,6 +1,7 @@
 package main
 
 import (
+	"fmt"
 	"io"
 	"os"
 	"slices"
@@ -44,6 +45,16 @@ func TestARowRunsInNamespaces(t *testing.T) {
 		} else if !strings.Contains(a.Reason, "nothing arrived") || s.duration > time.Minute {
 			t.Fatalf("%s: %v", a.Name, a)
 		}
+	}
+}
+
+func TestBareLinkKeepsToItsSchedule(t *testing.T) {
+	t.Setenv(asProgram, "1")
+	const rate = 200
+	w := work{size: 120, window: 4, duration: 2 * time.Second}
+	got := (&suite{lasting: t}).rig(t, direct).bare("udp", w, fmt.Sprint("--rate=", rate))
+	if due := uint64(rate * w.duration.Seconds()); got.Messages > due || got.Latency == nil || got.Latency.Max <= 0 {
+		t.Errorf("%d packets were due: %+v", due, got)
 	}
 }
 
